@@ -1,0 +1,35 @@
+"""What jaxsk raises and warns about when its input is at fault."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the way out."""
+
+
+class InputWarning(UserWarning):
+    """Input that was used, but perhaps not as it was meant."""
+
+
+def warn(message: str) -> None:
+    """Issues an `InputWarning` that points at the caller's own line, outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The refusal of a misspelt name, which lists the nearest names and then the choices."""
+    names = [str(each) for each in known]
+    by_folded = {each.casefold(): each for each in names}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=3, cutoff=0.5)
+    guess = f" Did you mean {' or '.join(repr(by_folded[c]) for c in close)}?" if close else ""
+    choices = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
+    return InputError(f"There is no {kind} {name!r}.{guess} The choices are: {choices}.")

@@ -1,0 +1,73 @@
+"""The base class of every family."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.correlations import Correlation
+from jaxsk.errors import InputError, unknown_name
+from jaxsk.models.model import Model
+from jaxsk.parameters import POSITIVE, Interval, Parameter, check_supports, parameter
+from jaxsk.special.elementary import is_double
+
+
+class Field(Model):
+    """A stationary random field, built from Gaussian fields with the `latent` correlation.
+
+    To add a family, subclass this, declare its parameters with `parameter`, and write
+    `pair_logpdf`. That is enough to fit it. `mean`, `variance` and `covariance` add prediction,
+    and `construct` adds simulation.
+
+    Attributes:
+        latent: The correlation ρ of the latent Gaussian fields.
+        loc: The location is `loc + covariates @ beta`, and is added to the field.
+        beta: One coefficient a covariate, or `None` for no covariate effect.
+        scale: σ, never σ².
+        nugget: Two different observations have latent correlation `(1 − nugget)·ρ(h)`.
+        nugget_on: `"all"` latent fields, or the `"base"` field (G or Y) alone.
+    """
+
+    latent: Correlation
+    loc: Parameter = parameter(0.0, units="value")
+    beta: Parameter = parameter(None)
+    scale: Parameter = parameter(1.0, POSITIVE, units="value")
+    nugget: Parameter = parameter(0.0, Interval(0.0, 1.0, closed="lower"))
+    nugget_on: str = eqx.field(default="all", static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.latent, Correlation):
+            raise InputError(
+                f"The first argument of {type(self).__name__} is the latent correlation, "
+                f"such as Exponential(), not {self.latent!r}."
+            )
+        if self.nugget_on not in ("all", "base"):
+            raise unknown_name("nugget_on", self.nugget_on, ["all", "base"])
+        check_supports(self)
+
+    def standardize(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """(z − `loc`) / `scale`."""
+        return (jnp.asarray(z) - self.loc) * (1 / self.scale)
+
+    def base_correlation(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """r, the correlation of G or Y between two different observations."""
+        return (1 - self.nugget) * self.latent(h)
+
+    def auxiliary_correlation(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The correlation of X, and of the fields in W."""
+        return self.base_correlation(h) if self.nugget_on == "all" else self.latent(h)
+
+    def base_gap(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """1 − `base_correlation`, without the cancellation at near sites."""
+        return positive_gap(self.nugget + (1 - self.nugget) * self.latent.complement(h))
+
+    def auxiliary_gap(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """1 − `auxiliary_correlation`, without the cancellation at near sites."""
+        if self.nugget_on == "all":
+            return self.base_gap(h)
+        return positive_gap(self.latent.complement(h))
+
+
+def positive_gap(gap: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Keeps 1 − r above 0, where a pair has no density, by enough for finite derivatives."""
+    floor = 1e-30 if is_double(gap) else 1e-12
+    return jnp.where(gap < floor, floor, gap)

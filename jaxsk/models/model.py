@@ -1,0 +1,140 @@
+"""What the verbs ask of a model, and what they hand to it."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.correlations import Correlation, Space
+from jaxsk.errors import InputError
+from jaxsk.parameters import (
+    Parameter,
+    as_parameter,
+    check_names,
+    check_supports,
+    values_of,
+    with_values,
+)
+
+
+class Sample(NamedTuple):
+    """Figures of the data, less any covariate effect, from which a family guesses its parameters.
+
+    Each is a number, or has one entry a variable.
+    """
+
+    mean: Any
+    sd: Any
+    median: Any
+    robust_sd: Any  # the interquartile range over 1.349
+    skewness: Any
+    kurtosis: Any  # in excess of the Gaussian's
+
+
+class Latents(Protocol):
+    """Independent standard Gaussian fields with the latent correlation: each call draws anew.
+
+    Arrays have one shape throughout. For several variables its last axis runs over them.
+    """
+
+    def base(self) -> Float[Array, "..."]:
+        """G or Y, which always carries the nugget."""
+
+    def auxiliary(self) -> Float[Array, "..."]:
+        """X, which carries the nugget unless `nugget_on="base"`."""
+
+    def mean_square(self, df: Parameter) -> Float[Array, "..."]:
+        """W, the mean of the squares of `df` auxiliary fields."""
+
+
+class Model(eqx.Module):
+    """The interface of a `Field` and of a wrapper around one, such as `MomentMatched`.
+
+    Only `pair_logpdf` is required. A verb that needs one of the other methods says so.
+    """
+
+    latent: eqx.AbstractVar[Correlation]
+    loc: eqx.AbstractVar[Parameter]
+    scale: eqx.AbstractVar[Parameter]
+    nugget: eqx.AbstractVar[Parameter]
+    beta: eqx.AbstractVar[Parameter]
+    nugget_on: eqx.AbstractVar[str]
+
+    # Every joint law is Gaussian, so that `mean` and `covariance` give the full likelihood.
+    is_gaussian: ClassVar[bool] = False
+    # The pair density jumps where a value crosses its location.
+    jumps_at_location: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def pair_logpdf(
+        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        """The log density of two values, less any covariate effect, at distance `h`. Broadcasts."""
+
+    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The log density of one value, less any covariate effect."""
+        self._lacks("logpdf")
+
+    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The chance that one value, less any covariate effect, is at most `z`."""
+        self._lacks("cdf")
+
+    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The inverse of `cdf`."""
+        self._lacks("quantile")
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        """The mean of a value, less any covariate effect."""
+        self._lacks("mean")
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        """The variance of a value."""
+        self._lacks("variance")
+
+    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The covariance of two different observations at distance `h`."""
+        self._lacks("covariance")
+
+    def correlation(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The correlation of two different observations: the field's own, not the latent one."""
+        return self.covariance(h) / self.variance
+
+    def variogram(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """Half the variance of the difference of two different observations."""
+        return jnp.maximum(self.variance - self.covariance(h), 0.0)
+
+    def construct(self, draw: Latents) -> Float[Array, "..."]:
+        """The field less its location, built from latent Gaussian fields."""
+        self._lacks("construct")
+
+    def starting_values(self, sample: Sample) -> list[dict[str, Any]]:
+        """Guesses at the parameters of the margin. A fit starts from the best of them."""
+        return [{"loc": sample.mean, "scale": sample.sd}]
+
+    def check_space(self, space: Space) -> None:
+        """Raises `InputError` unless the model is a valid field on this space."""
+        self.latent.check_space(space)
+
+    @property
+    def n_variables(self) -> int | None:
+        """How many variables a multivariate model has; `None` for a model of one."""
+        return None
+
+    @property
+    def params(self) -> dict[str, Parameter]:
+        """The parameters by plain name, those of the latent correlation included."""
+        return values_of(self)
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with other values of the named parameters, as in `replace(lengthscale=2)`."""
+        check_names(self, values.keys() - {"beta"})
+        model = with_values(self, {name: as_parameter(value) for name, value in values.items()})
+        check_supports(model)
+        return model
+
+    def _lacks(self, name: str) -> NoReturn:
+        raise InputError(f"{type(self).__name__} has no `{name}`: define it in the class.")

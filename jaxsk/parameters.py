@@ -1,0 +1,165 @@
+"""Parameters of models and correlations: each is declared once, with its support.
+
+Input checks, the constraints of a fit and priors all read that declaration.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.errors import InputError, unknown_name
+
+# A NumPy float64 array when it is concrete, and a JAX tracer under a transformation.
+Parameter: TypeAlias = Float[Any, "..."]
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """The support of a parameter. `closed` names the ends that belong to it."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    closed: Literal["neither", "lower", "upper", "both"] = "neither"
+
+    @property
+    def has_lower(self) -> bool:
+        return self.closed in ("lower", "both")
+
+    @property
+    def has_upper(self) -> bool:
+        return self.closed in ("upper", "both")
+
+    def contains(self, value: Parameter) -> bool:
+        above = value >= self.lower if self.has_lower else value > self.lower
+        below = value <= self.upper if self.has_upper else value < self.upper
+        return bool(np.all(above & below))
+
+    def __str__(self) -> str:
+        left, right = "[" if self.has_lower else "(", "]" if self.has_upper else ")"
+        return f"{left}{self.lower:g}, {self.upper:g}{right}"
+
+
+REAL = Interval()
+POSITIVE = Interval(0.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Declaration:
+    """What `parameter` was told."""
+
+    support: Interval = REAL
+    units: Literal["value", "distance"] | None = None
+    whole: bool = False
+    specialize: bool = False
+    note: str = ""
+
+
+def parameter(
+    default: Any,
+    support: Interval = REAL,
+    *,
+    units: Literal["value", "distance"] | None = None,
+    whole: bool = False,
+    specialize: bool = False,
+    note: str = "",
+    kw_only: bool = True,
+) -> Any:
+    """Declares a parameter, as a field of a model or a correlation.
+
+    Args:
+        default: Its value when none is given.
+        support: The values that it may take.
+        units: `"value"` if it is in the units of the data, `"distance"` if in those of the sites.
+            A fit takes from this how large a value is plausible.
+        whole: The field exists for whole values only, as for degrees of freedom.
+        specialize: When a fit holds it fixed, compile for that one value, which then stays
+            concrete. This lets a correlation choose a closed form.
+        note: A remark that summaries print beside it, such as a sign convention.
+        kw_only: Whether the constructor takes it by keyword only.
+    """
+    declaration = Declaration(support, units, whole, specialize, note)
+    return eqx.field(
+        default=default, converter=as_parameter, kw_only=kw_only, metadata={"jaxsk": declaration}
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a JAX tracer, whose value the host cannot check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_parameter(value: Any) -> Parameter:
+    """Concrete values become NumPy float64, so that JAX's precision rounds nothing early."""
+    if value is None:
+        return None
+    if is_traced(value):
+        return jnp.asarray(value) * 1.0
+    try:
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"A parameter is a number or a list of numbers, not {value!r}.") from None
+
+
+def _walk(module: eqx.Module) -> Iterator[tuple[str, Declaration, Parameter]]:
+    """Yields a module's own parameters, and then those of the modules that it holds."""
+    fields = [f for f in dataclasses.fields(module) if not f.metadata.get("static")]
+    entries = [(field, getattr(module, field.name)) for field in fields]
+    for field, value in entries:
+        if value is not None and not isinstance(value, eqx.Module):
+            yield field.name, field.metadata.get("jaxsk", Declaration()), value
+    for _, value in entries:
+        if isinstance(value, eqx.Module):
+            yield from _walk(value)
+
+
+def values_of(module: eqx.Module) -> dict[str, Parameter]:
+    """The parameters by plain name, those of the latent correlation included."""
+    return {name: value for name, _, value in _walk(module)}
+
+
+def declarations_of(module: eqx.Module) -> dict[str, Declaration]:
+    """The declaration of each parameter. A field that was not declared counts as real."""
+    return {name: declaration for name, declaration, _ in _walk(module)}
+
+
+def with_values(module: Module, values: Mapping[str, Parameter]) -> Module:
+    """A copy with these parameters replaced, by plain name. Nothing is converted or checked."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):
+        value = getattr(module, field.name)
+        if isinstance(value, eqx.Module):
+            value = with_values(value, values)
+        elif not field.metadata.get("static"):
+            value = values.get(field.name, value)
+        object.__setattr__(copy, field.name, value)
+    return copy
+
+
+def check_supports(module: eqx.Module) -> None:
+    """Refuses a concrete parameter that lies outside its support, or a name that stands twice."""
+    seen = set()
+    for name, declaration, value in _walk(module):
+        if name in seen:
+            raise InputError(f"{type(module).__name__} has two parameters {name!r}: rename one.")
+        seen.add(name)
+        if not is_traced(value) and not declaration.support.contains(as_parameter(value)):
+            raise InputError(
+                f"{name}={np.asarray(value).tolist()} is outside its support in "
+                f"{type(module).__name__}: give a value in {declaration.support}."
+            )
+
+
+def check_names(module: eqx.Module, names: Any) -> None:
+    """Refuses a name that is not one of the module's parameters."""
+    known = values_of(module)
+    for name in names:
+        if name not in known:
+            raise unknown_name("parameter", name, known)

@@ -1,0 +1,1 @@
+"""Special functions with their derivative rules. They follow the caller's precision."""

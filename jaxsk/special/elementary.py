@@ -1,0 +1,72 @@
+"""Logarithms and relatives, written in arithmetic that vectorises.
+
+On a CPU, XLA calls the C library once for each element of a float64 logarithm, and that also
+keeps the loop around it scalar. These are good to a few units in the last place.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+
+def as_floats(*values: Any) -> tuple[Float[Array, "..."], ...]:
+    """The arguments as arrays of one floating type, in the caller's precision."""
+    arrays = [jnp.asarray(value) for value in values]
+    dtype = jnp.result_type(*arrays, float)
+    return tuple(array.astype(dtype) for array in arrays)
+
+
+def is_double(x: Float[Array, "..."]) -> bool:
+    return x.dtype == jnp.float64
+
+
+def polynomial(x: Float[Array, "..."], coefficients: Sequence[float]) -> Float[Array, "..."]:
+    """Horner's rule; the constant term comes first."""
+    *rest, last = map(float, coefficients)
+    return functools.reduce(lambda total, c: total * x + c, reversed(rest), jnp.full_like(x, last))
+
+
+def _log_shifted(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:
+    """log u = k·log 2 + 2·atanh((u − 2ᵏ)/(u + 2ᵏ)) for u = x + shift, with 2ᵏ nearest to u."""
+    u = x + shift
+    bits = lax.bitcast_convert_type(u * math.sqrt(0.5), jnp.int64)
+    exponent = lax.shift_right_logical(bits, jnp.int64(52))
+    half = lax.bitcast_convert_type(exponent << 52, jnp.float64)  # 2ᵏ⁻¹, which cannot overflow
+    s = (x / 2 - (half - shift / 2)) / (u / 2 + half)
+    series = s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
+    result = (exponent - 1022).astype(jnp.float64) * math.log(2) + series
+    edge = jnp.where(u > 1, jnp.inf, jnp.where(u >= 0, -jnp.inf, jnp.nan))
+    return jnp.where((u > 1e-307) & (u < jnp.inf), result, edge)
+
+
+@jax.custom_jvp
+def log(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """log x. Arguments below 1e-307 count as 0."""
+    (x,) = as_floats(x)
+    return _log_shifted(x, 0.0) if is_double(x) else jnp.log(x)
+
+
+@jax.custom_jvp
+def log1p(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """log(1 + x), with relative accuracy near 0."""
+    (x,) = as_floats(x)
+    return _log_shifted(x, 1.0) if is_double(x) else jnp.log1p(x)
+
+
+@jax.custom_jvp
+def one_minus_exp(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """1 − exp(−x), with relative accuracy near 0."""
+    (x,) = as_floats(x)
+    series = x * polynomial(-x, [1 / math.factorial(n + 1) for n in range(9)])
+    return jnp.where(jnp.abs(x) < 0.0625, series, 1 - jnp.exp(-x))
+
+
+log.defjvps(lambda dx, _, x: dx * (1 / x))
+log1p.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
+one_minus_exp.defjvps(lambda dx, _, x: dx * jnp.exp(-x))
