@@ -1,9 +1,12 @@
 """The exponential correlation."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.correlations.correlation import Correlation
+from jaxsk.correlations.space import Space
+from jaxsk.correlations.spectra import matern_log_spectra
 from jaxsk.special.elementary import one_minus_exp
 
 
@@ -15,3 +18,8 @@ class Exponential(Correlation):
 
     def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         return one_minus_exp(self.scaled(h))
+
+    def log_spectra(
+        self, lengthscales: Float[np.ndarray, " n"], space: Space
+    ) -> Float[np.ndarray, "n frequencies"] | None:
+        return matern_log_spectra(lengthscales, 0.5, space)
