@@ -1,0 +1,153 @@
+"""Whatever a caller holds numbers in, turned into float64 arrays of our own."""
+
+import copy
+import numbers
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxsk.errors import InputError
+
+Module = TypeVar("Module", bound=eqx.Module)
+
+# Text that stands for a missing value, in lower case.
+MISSING_TEXT = frozenset(["", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"])
+_LARGEST = 1e150  # above this, squares overflow
+
+
+def as_numbers(values: Any, name: str, na_values: Any = None) -> Float[np.ndarray, "..."]:
+    """A float64 copy with NaN for whatever is missing. Text and infinities are refused."""
+    codes = as_list(na_values)
+    cells = _cells(values, name)
+    if cells.dtype.kind in "biuf":
+        result = cells.astype(np.float64, order="C")
+    elif cells.dtype.kind in "OUT":
+        result = _parse(cells, values, name, codes)
+    else:
+        raise InputError(f"{name} must hold real numbers, not {cells.dtype}: convert it first.")
+    for code in filter(lambda code: code is not None, map(_number, codes)):
+        # A code such as 9999.9 is another number once it has been stored in single precision.
+        with np.errstate(over="ignore"):
+            stored = np.float32(code) if cells.dtype == np.float32 else code
+        result[result == stored] = np.nan
+    beyond = (result > _LARGEST) | (result < -_LARGEST)
+    if beyond.any():
+        raise _bad_cell(cells, values, name, int(beyond.argmax()), "is infinite or too large")
+    return result
+
+
+def _cells(values: Any, name: str) -> np.ndarray:
+    if isinstance(values, list | tuple) and values and np.ma.isMaskedArray(values[0]):
+        values = np.ma.array([np.ma.asarray(row) for row in values])
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), _blank(values), np.ma.getdata(values))
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be an array of numbers with rows of one length: pad them with NaN."
+        ) from None
+
+
+def _blank(values: np.ndarray) -> Any:
+    return np.nan if values.dtype.kind in "biuf" else None
+
+
+def _number(cell: Any) -> float | None:
+    """The number in a cell, NaN if it is missing, and `None` if it holds something else."""
+    if isinstance(cell, str):
+        cell = cell.strip().replace("−", "-")
+        if cell.lower() in MISSING_TEXT:
+            return np.nan
+        if "_" in cell:  # Python reads 1_2 as 12
+            return None
+    elif cell is None or cell is pd.NA or cell is np.ma.masked:
+        return np.nan
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _parse(cells: np.ndarray, values: Any, name: str, codes: list[Any]) -> np.ndarray:
+    words = {code.strip() for code in codes if isinstance(code, str)}
+    parsed = [
+        np.nan if isinstance(cell, str) and cell.strip() in words else _number(cell)
+        for cell in cells.ravel().tolist()
+    ]
+    if None in parsed:
+        raise _bad_cell(cells, values, name, parsed.index(None), "is not a number")
+    return np.array(parsed, np.float64).reshape(cells.shape)
+
+
+def _bad_cell(cells: np.ndarray, values: Any, name: str, flat: int, fault: str) -> InputError:
+    text = repr(str(cells.flat[flat])[:40])
+    return InputError(
+        f"{name} has {text} in {place_of(values, cells.shape, flat)}, which {fault}: "
+        f"correct it, or mark it as missing (NaN in an array, na_values=[{text}] for a table)."
+    )
+
+
+def place_of(values: Any, shape: tuple[int, ...], flat: int) -> str:
+    """Words for where an entry is: by its label in a pandas column, and else by its position."""
+    if isinstance(values, pd.Series):
+        return f"{'line' if values.index.name == 'line' else 'row'} {values.index[flat]}"
+    if len(shape) > 1:
+        return f"entry {tuple(map(int, np.unravel_index(flat, shape)))}"
+    return f"row {flat}"
+
+
+def as_list(entries: Any) -> list[Any]:
+    """Nothing, one entry or several, as a list."""
+    if entries is None:
+        return []
+    several = isinstance(entries, Iterable) and not isinstance(entries, str | bytes)
+    return list(entries) if several and getattr(entries, "ndim", 1) else [entries]
+
+
+def as_names(names: Any, kind: str) -> tuple[str, ...]:
+    """One name or several, none of which may stand twice."""
+    result = tuple(map(str, as_list(names)))
+    for name, count in Counter(result).items():
+        if count > 1:
+            raise InputError(f"The {kind} {name!r} is named twice: give each a name of its own.")
+    return result
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number, which may be written as a float such as 1e9."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and least <= value < np.inf and value % 1 == 0):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def as_selection(index: Any, length: int) -> slice | np.ndarray:
+    """An index that keeps its axis: a slice, a mask or positions, of which one is a list of one."""
+    if isinstance(index, slice):
+        return index
+    index = np.atleast_1d(np.asarray(index))
+    if index.size == 0 and index.dtype != bool:
+        return np.zeros(0, np.intp)
+    if index.ndim > 1 or index.dtype.kind not in "biu":
+        raise InputError(f"Choose among the {length:,} entries by positions, a slice or a mask.")
+    return index
+
+
+def evolve(module: Module, **fields: Any) -> Module:
+    """A copy with these fields replaced. Nothing is converted or checked."""
+    result = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(result, name, value)
+    return result
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 site" and "2,000 sites"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,72 @@
+"""Whether data can tell the parameters of a model apart."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.data.arrays import counted
+from jaxsk.data.data import Data
+from jaxsk.errors import InputError
+
+_ROUNDING = 8 * np.finfo(float).eps
+_COLLINEAR = 1e-6  # the share of a covariate's spread that the others must leave unexplained
+
+
+def check_fittable(data: Data, n_parameters: int, intercept: bool = True) -> None:
+    """Refuses data that cannot be fitted.
+
+    Args:
+        data: The observations.
+        n_parameters: How many numbers the fit estimates.
+        intercept: Whether one of them is `loc`, which a constant covariate would repeat.
+    """
+    cube, names = np.asarray(data.cube), data.variables or (data.name,)
+    seen = ~np.isnan(cube)
+    for k, name in enumerate(names):
+        if not seen[..., k].any():
+            raise InputError(f"{name!r} has no observation: check its column, or leave it out.")
+    if (count := int(np.count_nonzero(seen))) < n_parameters:
+        raise InputError(
+            f"There are fewer observations ({count:,}) than the "
+            f"{counted(n_parameters, 'parameter')} to estimate: add data, or fix some parameters."
+        )
+    for k, name in enumerate(names):
+        low, high = np.nanmin(cube[..., k]), np.nanmax(cube[..., k])
+        if high - low <= _ROUNDING * abs(high):
+            raise InputError(
+                f"All values of {name!r} are equal ({high:g}), and a constant has no variation "
+                f"to fit: check that it is the right column."
+            )
+        if data.sites.covariate_names:
+            covariates = np.asarray(data.sites.covariates)
+            rows = seen[..., k] if covariates.ndim == 3 else seen[..., k].any(axis=0)
+            where = "" if rows.all() else f" where {name!r} is observed"
+            _check_covariates(covariates[rows], data.sites.covariate_names, intercept, where)
+
+
+def _check_covariates(
+    table: Float[np.ndarray, "rows k"], names: tuple[str, ...], intercept: bool, where: str
+) -> None:
+    # Centring first lets a year, or metres near 5e6, be judged by its spread and not its size.
+    columns = np.array(table.T, order="C")
+    size = np.abs(columns).max(axis=1)
+    if intercept:
+        columns -= columns[:, :1].copy()
+        columns -= columns.mean(axis=1, keepdims=True)
+    spread = np.abs(columns).max(axis=1)
+    for name, value, is_flat in zip(names, table[0], spread <= _ROUNDING * size, strict=True):
+        if is_flat:
+            raise InputError(
+                f"The covariate {name!r} is constant ({value:g}){where}, so its effect cannot be "
+                f"told from loc: leave it out."
+            )
+    columns /= spread[:, None]
+    gram = columns @ columns.T
+    gram /= np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+    for k in range(2, len(names) + 1):
+        eigenvalues, vectors = np.linalg.eigh(gram[:k, :k])
+        if eigenvalues[0] < _COLLINEAR**2:
+            involved = [repr(names[m]) for m in np.flatnonzero(np.abs(vectors[:, 0]) > 1e-5)]
+            raise InputError(
+                f"The covariates {' and '.join(involved)} are collinear{where}, so their effects "
+                f"cannot be told apart: leave out {names[k - 1]!r}."
+            )

@@ -1,0 +1,114 @@
+"""The distinct places at which data were observed. Pair searches run over these.
+
+Taking repeated sites as one keeps a k-d tree quick however many rows share a place.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.spatial import KDTree
+
+from jaxsk.data.data import Data
+
+Index: TypeAlias = Int[np.ndarray, " n"]
+
+
+class Places:
+    """Groups the sites that have an observation by their position.
+
+    Attributes:
+        points: One row a place.
+        sizes: How many sites each place holds, or `None` if all hold one.
+        loads: At how many of its sites each variable is ever observed.
+        resolution: How far the rounding of the coordinates can move a distance.
+    """
+
+    def __init__(self, data: Data) -> None:
+        seen = ~np.isnan(data.cube).all(axis=0)
+        members = np.flatnonzero(seen.any(axis=1)).astype(np.int32)
+        points = np.asarray(data.sites.points, np.float64)
+        self._members = None if len(members) == len(points) else members
+        if self._members is not None:
+            points, seen = points[members], seen[members]
+        self.points, self.loads, self.sizes = points, seen.view(np.uint8), None
+        self.space, self.resolution = data.sites.space, data.sites.resolution
+        first = _first_equal(points)
+        if first is not None:
+            order = np.argsort(first, kind="stable")
+            self._members = members[order]
+            self._starts = np.flatnonzero(np.diff(first[order], prepend=-1))
+            self.points = points[order[self._starts]]
+            self.sizes = np.diff(self._starts, append=len(order))
+            self.loads = np.add.reduceat(seen[order], self._starts, dtype=np.int64)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @functools.cached_property
+    def tree(self) -> KDTree:
+        # Sliding-midpoint splits build in half the time of medians, and search as fast.
+        return KDTree(self.points, leafsize=16, balanced_tree=False, compact_nodes=False)
+
+    def sample(self, size: int) -> Index:
+        """At least this many places if there are as many, spread like the places themselves."""
+        return self.tree.indices[:: max(1, len(self) // size)]
+
+    def spacing(self) -> float:
+        """The median distance from a place to the nearest other."""
+        some = self.points[self.sample(1000)]
+        nearest = self.points[self.tree.query(some, k=[2])[1][:, 0]]
+        return float(np.median(self.space.distance(some, nearest)))
+
+    def count_coincident(self) -> int:
+        """The number of pairs of one variable at one place."""
+        return 0 if self.sizes is None else int(np.sum(self.loads * (self.loads - 1) // 2))
+
+    def count_within(self) -> int:
+        """The number of pairs of different variables at one place."""
+        if self.loads.shape[1] == 1:
+            return 0
+        loads = self.loads.astype(np.int64)
+        return int(np.sum(loads.sum(axis=1) ** 2) - np.sum(loads**2)) // 2
+
+    def site_pairs(self, a: Index, b: Index) -> Iterator[tuple[Index, Index]]:
+        """Every site at place `a` with every site at place `b`, in batches."""
+        if self._members is None:
+            yield a, b
+        elif self.sizes is None:
+            yield self._members[a], self._members[b]
+        else:
+            counts = self.sizes[a] * self.sizes[b]
+            ends = np.cumsum(counts)
+            for start in range(0, counts.sum(), 2**18):
+                flat = np.arange(start, min(start + 2**18, ends[-1]))
+                pair = np.searchsorted(ends, flat, side="right")
+                row, column = np.divmod(flat - (ends[pair] - counts[pair]), self.sizes[b[pair]])
+                i, j = self._starts[a[pair]] + row, self._starts[b[pair]] + column
+                yield self._members[i], self._members[j]
+
+
+def _first_equal(points: Float[np.ndarray, "n dim"]) -> Index | None:
+    """For each point the first that equals it, or `None` if all differ."""
+    suspects = np.flatnonzero(_may_repeat(points))
+    if not suspects.size:
+        return None
+    order = suspects[np.lexsort(points[suspects].T)]
+    is_new = np.append(True, (points[order[1:]] != points[order[:-1]]).any(axis=1))
+    if is_new.all():
+        return None
+    first = np.arange(len(points))
+    first[order] = order[is_new][np.cumsum(is_new) - 1]
+    return first
+
+
+def _may_repeat(points: Float[np.ndarray, "n dim"]) -> Bool[np.ndarray, " n"]:
+    """Equal points have equal projections, and sorting those is far quicker than sorting rows."""
+    key = functools.reduce(lambda total, axis: total * np.e + axis, points.T)
+    ordered = np.sort(key)
+    repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
+    if not repeated.size:
+        return np.zeros(len(key), bool)
+    return repeated[np.searchsorted(repeated[:-1], key)] == key
