@@ -64,6 +64,8 @@ def _number(cell: Any) -> float | None:
         cell = cell.strip().replace("−", "-")
         if cell.lower() in MISSING_TEXT:
             return np.nan
+        if cell.lower() in ("true", "false"):
+            return float(cell.lower() == "true")
         if "_" in cell:  # Python reads 1_2 as 12
             return None
     elif cell is None or cell is pd.NA or cell is np.ma.masked:
@@ -107,12 +109,15 @@ def as_list(entries: Any) -> list[Any]:
     if entries is None:
         return []
     several = isinstance(entries, Iterable) and not isinstance(entries, str | bytes)
-    return list(entries) if several and getattr(entries, "ndim", 1) else [entries]
+    return list(entries) if several and getattr(entries, "shape", None) != () else [entries]
 
 
 def as_names(names: Any, kind: str) -> tuple[str, ...]:
     """One name or several, none of which may stand twice."""
-    result = tuple(map(str, as_list(names)))
+    entries = as_list(names)
+    if any(isinstance(name, float | list | np.ndarray) for name in entries):
+        raise InputError(f"A {kind} is given by its name here, not by its numbers.")
+    result = tuple(map(str, entries))
     for name, count in Counter(result).items():
         if count > 1:
             raise InputError(f"The {kind} {name!r} is named twice: give each a name of its own.")

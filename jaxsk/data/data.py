@@ -15,10 +15,10 @@ from jaxsk.data.frames import (
     column_of,
     make_frame,
     number_column,
-    replicate_numbers,
     site_columns,
     site_numbers,
 )
+from jaxsk.data.labels import replicate_numbers
 from jaxsk.data.sites import EARTH_RADIUS, Sites
 from jaxsk.errors import InputError, warn
 from jaxsk.parameters import is_traced
@@ -111,8 +111,7 @@ class Data(eqx.Module):
         columns = site_columns(frame, axes, covariates, na_values)
         sites, labels = Sites(**columns, radius=radius, metric=metric), None
         if replicate is not None:
-            column = column_of(frame, replicate)
-            numbers, labels = replicate_numbers(column.mask(column.isin(as_list(na_values))))
+            numbers, labels = replicate_numbers(column_of(frame, replicate), na_values)
             table, sites = _by_replicate(table, sites, numbers, len(labels))
         if len(names) > 1:
             return cls(table, sites, names, replicate_labels=labels)
@@ -223,7 +222,7 @@ def _without_incomplete(cube: Any, sites: Sites) -> tuple[Any, Sites]:
     if not gaps.any():
         return cube, sites
     xp: Any = jnp if is_traced(cube) else np
-    if xp is np and (lost := np.count_nonzero(gaps & ~np.isnan(cube))):
+    if xp is np and (lost := int(np.sum(gaps & ~np.isnan(cube)))):
         warn(f"Left out {counted(lost, 'observation')} for which a covariate is missing.")
     # The stand-in meets only missing values, but a NaN there would spoil every gradient.
     typical = np.nanmedian(sites.covariates, axis=(0, 1))

@@ -1,16 +1,14 @@
 """Columns of a table: finding them by name, and arranging long tables by replicate and site."""
 
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from pandas.tseries.api import guess_datetime_format
 
-from jaxsk.data.arrays import MISSING_TEXT, as_list, as_names, as_numbers
+from jaxsk.data.arrays import as_names, as_numbers
 from jaxsk.errors import InputError, unknown_name
 
 
@@ -31,7 +29,7 @@ def folded(name: Any) -> str:
 
 def find_column(columns: Iterable[Any], name: Any) -> int:
     """The position of the column with this name, or else with this name spelt loosely."""
-    if np.ndim(name):
+    if not pd.api.types.is_scalar(name):
         raise InputError(f"A column is given by its name, not by a {type(name).__name__}.")
     columns = list(columns)
     for spelling in (str, lambda each: str(each).strip(), folded):
@@ -59,7 +57,7 @@ def as_frame(frame: Any) -> pd.DataFrame:
 def column_of(frame: Any, name: Any) -> pd.Series:
     """The named column, or level of the index."""
     frame = as_frame(frame)
-    if not np.ndim(name) and name in frame.index.names and name not in frame.columns:
+    if isinstance(name, str) and name in frame.index.names and name not in frame.columns:
         return pd.Series(frame.index.get_level_values(name), frame.index)
     return frame.iloc[:, find_column(frame.columns, name)]
 
@@ -91,43 +89,6 @@ def make_frame(columns: list[tuple[str, np.ndarray]]) -> pd.DataFrame:
             name += "_"
         kept[name] = column
     return pd.DataFrame(kept)
-
-
-def replicate_numbers(column: pd.Series) -> tuple[Int[np.ndarray, " rows"], tuple[Any, ...]]:
-    """Each row's replicate, or −1 if it has none, and the labels.
-
-    Numbers and dates are sorted. Other labels keep the order in which they first appear.
-    """
-    try:
-        codes, labels = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
-    except TypeError:
-        raise InputError("A replicate's label must be a number, a date or text.") from None
-    if labels.inferred_type == "string":
-        text = labels.str.strip()
-        labels = _interpret(text.where(~text.str.lower().isin(MISSING_TEXT)))
-    merged, labels = pd.factorize(labels, sort=labels.dtype.kind in "biufmM")
-    if labels.dtype.kind == "f" and np.all((np.abs(labels) < 2**53) & (np.floor(labels) == labels)):
-        labels = labels.astype(np.int64)
-    return np.append(merged, -1)[codes], tuple(labels.tolist())
-
-
-def _interpret(text: pd.Index) -> pd.Index:
-    """Labels as numbers, or as dates if they have one reading only, or else as they are."""
-    present = text.dropna()
-    if present.empty:
-        return text
-    numbers = pd.to_numeric(text, errors="coerce")
-    if numbers.notna().sum() == len(present):
-        # Months written as 2005.1 and 2005.10 are two labels.
-        return numbers if numbers.nunique() == present.nunique() else text
-    readings = []
-    with warnings.catch_warnings(action="ignore"):
-        forms = {guess_datetime_format(present[0], dayfirst=first) for first in (False, True)}
-        for form in forms:
-            if form and "%Y" in form and not (form.startswith("%Y") and form[3:5] == "%d"):
-                dates = pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form)
-                readings += [dates] if dates.notna().sum() == len(present) else []
-    return readings[0] if readings and readings[0].equals(readings[-1]) else text
 
 
 def site_numbers(

@@ -6,6 +6,7 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_list
 from jaxsk.data.frames import axes_given
 from jaxsk.data.sites import EARTH_RADIUS
+from jaxsk.errors import InputError
 from jaxsk.io.table import read_table
 
 
@@ -39,6 +40,8 @@ def read_csv(
     axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
     numbers = [*as_list(value), *axes.values(), *as_list(covariates)]
     frame = read_table(path, numbers, as_list(replicate), na_values, encoding, delimiter, decimal)
+    if frame.empty:
+        raise InputError("The file has a header but no row of data: add a row for each site.")
     return Data.from_frame(
         frame,
         value=value,

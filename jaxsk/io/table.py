@@ -1,10 +1,26 @@
-"""The named columns of a CSV file, as a frame."""
+"""The named columns of a CSV file, as a frame whose index holds the line numbers.
 
+A clean file goes through pandas' C parser. Any other is read row by row, which also finds the
+line at fault.
+"""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
-from jaxsk.errors import InputError
+from jaxsk.data.arrays import MISSING_TEXT, as_list, counted
+from jaxsk.data.frames import find_column, folded
+from jaxsk.errors import InputError, warn
+from jaxsk.io.decimals import marks_in, tidy, with_points
+from jaxsk.io.header import Header, find_header, split_rows
+from jaxsk.io.source import read_source
+
+_SAMPLE = 200  # rows in which columns that were not asked for may show the decimal mark
 
 
 def read_table(
@@ -16,11 +32,153 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Reads a plain file."""
-    options = {"sep": delimiter or ",", "decimal": decimal or ".", "encoding": encoding}
-    packing = "gzip" if str(path).endswith(".gz") else None
+    """Reads the columns named in `numbers` and in `labels`, and calls them by those names."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    source = read_source(path, encoding)
+    header = find_header(source, numbers + labels, delimiter)
+    positions = {str(name): find_column(header.names, name) for name in numbers + labels}
+    kinds = {positions[str(name)]: str for name in labels}
+    types: dict[int, type] = kinds | {positions[str(name)]: float for name in numbers}
+    codes = {code.strip() for code in as_list(na_values) if isinstance(code, str)}
+    body = source.text[header.size :]
+    table = _read_clean(body, header, types, codes, decimal)
+    if table is None:
+        table = _read_any(body, header, types, codes, decimal)
+    return pd.DataFrame({name: table[k] for name, k in positions.items()}).rename_axis("line")
+
+
+def _read_clean(
+    body: bytes, header: Header, types: dict[int, type], codes: set[str], decimal: str | None
+) -> pd.DataFrame | None:
+    """The table, or `None` if the file has anything that needs a closer look."""
+    mark = decimal or _only_mark(body, header.delimiter)
+    rows = body.count(b"\n")
+    if not _is_regular(body, header, rows) or mark is None or mark == header.delimiter:
+        return None
+    if mark == "," and b"." in body:  # pandas would take either mark
+        return None
     try:
-        with path if hasattr(path, "read") else open(path, "rb") as file:
-            return pd.read_csv(file, float_precision="round_trip", compression=packing, **options)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
+        table = pd.read_csv(
+            io.BytesIO(body),
+            sep=header.delimiter,
+            header=None,
+            usecols=list(types),
+            dtype=types,
+            decimal=mark,
+            float_precision="round_trip",
+            keep_default_na=False,
+            na_values=["", "NA", "NaN", "nan", *codes],
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+    except (ValueError, OverflowError):
+        return None
+    if len(table) != rows or table.isna().all(axis=1).any():
+        return None
+    return table.set_axis(pd.RangeIndex(header.lines + 1, header.lines + 1 + rows))
+
+
+def _only_mark(body: bytes, delimiter: str) -> str | None:
+    """The decimal mark, if no other can be meant."""
+    if delimiter == ",":
+        return "."
+    present = {mark for mark in ".," if mark.encode() in body}
+    if not present or (present == {"."} and delimiter != ";"):
+        return "."
+    start = body[:65536].decode(errors="ignore").split("\n")[: _SAMPLE + 1][:-1]
+    shown = marks_in(tidy(cell.strip('"')) for line in start for cell in line.split(delimiter))
+    return present.pop() if len(present) == 1 and shown == present else None
+
+
+def _is_regular(body: bytes, header: Header, rows: int) -> bool:
+    """Whether each line has the header's number of cells, which pandas would not check."""
+    if not rows or header.delimiter == " " or body.startswith(b"#") or b"\n#" in body:
+        return False
+    delimiter = header.delimiter.encode()
+    skeleton = body.translate(None, bytes(set(range(256)) - set(delimiter + b'"\n')))
+    skeleton = re.sub(b'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
+    return skeleton == (delimiter * (len(header.names) - 1) + b"\n") * rows
+
+
+def _read_any(
+    body: bytes, header: Header, types: dict[int, type], codes: set[str], decimal: str | None
+) -> pd.DataFrame:
+    rows = _rows(body, header)
+    start = list(itertools.islice(rows, _SAMPLE))
+    lines, cells = [], []
+    for line, row in itertools.chain(start, rows):
+        lines.append(line)
+        cells.append(["" if row[k].strip() in codes else row[k] for k in types])
+    table = pd.DataFrame(cells, lines, list(types), dtype=object)
+    numbers = [k for k, kind in types.items() if kind is float]
+    for k in numbers:
+        table[k] = pd.Series(map(tidy, table[k].tolist()), lines, dtype=object)
+    marks = marks_in(table[numbers].to_numpy().ravel().tolist())
+    if not marks and header.delimiter != ",":
+        marks = marks_in(tidy(cell) for _, row in start for cell in row)
+    for k in numbers:
+        table[k] = with_points(table[k], header.names[k].strip(), decimal, marks, header.delimiter)
+    return table
+
+
+def _rows(body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
+    """The rows of data with their line numbers, each as wide as the header."""
+    width = max(k for k, name in enumerate(header.names) if name.strip()) + 1
+    names = [folded(name) for name in header.names[:width]]
+    short, notes = [], []
+    for line, row in _records(body, header):
+        if not "".join(row).strip() or _is_comment(row, width):
+            continue
+        if width > 1 and not "".join(row[1:]).strip() and _is_prose(row[0]):
+            notes.append(line)
+        elif any(cell.strip() for cell in row[max(width, len(header.names)) :]):
+            raise InputError(
+                f"Line {line} has {len(row)} cells, but the header has {len(header.names)}: "
+                f"put quotes round text or numbers that hold a {header.delimiter!r}."
+            )
+        elif folded(row[0]) != names[0] or list(map(folded, row[:width])) != names:
+            short += [line] * (len(row) < width)
+            yield line, row + [""] * (len(header.names) - len(row))
+    if short and header.delimiter == " ":
+        raise InputError(f"Line {short[0]} has too few cells: write NA for a missing value.")
+    if short:
+        warn(
+            f"Found {counted(len(short), 'row')} with fewer cells than the header, first in line "
+            f"{short[0]}: the last cells count as missing."
+        )
+    if notes:
+        warn(f"Left out {counted(len(notes), 'line')} of text alone, first line {notes[0]}.")
+
+
+def _records(body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
+    """Every record with the number of its first line."""
+    # An empty line after the end becomes part of a cell only if a quote was left open.
+    text = itertools.chain(io.StringIO(body.decode(), newline="\n"), ["\n"])
+    reader, line, last = split_rows(text, header.delimiter), header.lines + 1, body.count(b"\n")
+    try:
+        for row in reader:
+            if header.lines + reader.line_num > line and (
+                reader.line_num > last or _swallows_rows(row, header)
+            ):
+                raise csv.Error
+            yield line, row
+            line = header.lines + reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"Line {line} opens a quote that is not closed: correct it.") from None
+
+
+def _swallows_rows(row: list[str], header: Header) -> bool:
+    """Whether a cell of several lines holds a row's worth of delimiters, as after a stray quote."""
+    enough = max(1, len(header.names) - 1) if header.delimiter != " " else float("inf")
+    return any("\n" in cell and cell.count(header.delimiter) >= enough for cell in row)
+
+
+def _is_comment(row: list[str], width: int) -> bool:
+    """A line that starts with "#", unless it is a whole row with an entry such as #12 or #N/A."""
+    first = row[0].lstrip()
+    return first.startswith("#") and (len(row) < width or first[1:2] in ("", " "))
+
+
+def _is_prose(cell: str) -> bool:
+    return cell.strip().lower() not in MISSING_TEXT and bool(re.match(r"\W*[^\W\d]", cell))
