@@ -1,8 +1,12 @@
 """Latent correlation functions, and the spaces on which each is valid."""
 
 from jaxsk.correlations.askey import Askey
+from jaxsk.correlations.cauchy import Cauchy
 from jaxsk.correlations.correlation import Correlation
+from jaxsk.correlations.dagum import Dagum
 from jaxsk.correlations.exponential import Exponential
+from jaxsk.correlations.matern import Matern
 from jaxsk.correlations.space import Space
+from jaxsk.correlations.wendland import Wendland
 
-__all__ = ["Askey", "Correlation", "Exponential", "Space"]
+__all__ = ["Askey", "Cauchy", "Correlation", "Dagum", "Exponential", "Matern", "Space", "Wendland"]

@@ -1,5 +1,8 @@
 """Askey's truncated power correlation."""
 
+import math
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -10,10 +13,37 @@ from jaxsk.errors import InputError
 from jaxsk.special.elementary import log1p, one_minus_exp
 
 
+def as_power(value: Any) -> float:
+    """The setting `power` as a plain number."""
+    try:
+        power = float(value)
+    except (TypeError, ValueError):
+        power = math.nan
+    if not 0 < power < math.inf:
+        raise InputError(f"power={value!r} cannot be used: give one positive number, such as 4.")
+    return power
+
+
+def least_power(space: Space) -> float:
+    """The smallest valid power at smoothness 0. The sphere counts as the space around it."""
+    return (space.dim + 1) / 2
+
+
+def check_power(subject: str, power: float, smoothness: float, space: Space) -> None:
+    """Refuses a power that is too small for this smoothness and space."""
+    room = power - least_power(space)
+    if smoothness > room + 1e-12:
+        other = f", or smoothness={room:g} or less" if room >= 0 else ""
+        raise InputError(
+            f"{subject} power={power:g} is not a valid correlation on {space}: "
+            f"give power={least_power(space) + smoothness:g} or more{other}."
+        )
+
+
 class Askey(Correlation):
     """ρ = (1 − h / `lengthscale`)₊ ^ `power`. `power` is a setting, and is never estimated."""
 
-    power: float = eqx.field(default=4.0, static=True, converter=float)
+    power: float = eqx.field(default=4.0, static=True, converter=as_power)
 
     def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         x = self.scaled(h)
@@ -25,12 +55,7 @@ class Askey(Correlation):
 
     def check_space(self, space: Space) -> None:
         # A power of 2 or more is valid on the sphere at every lengthscale (Gneiting, 2013).
-        least = (space.dim + 1) / 2
-        if not self.power >= least:
-            raise InputError(
-                f"Askey with power={self.power:g} is not a valid correlation on {space}: "
-                f"give power={least:g} or more."
-            )
+        check_power("Askey with", self.power, 0.0, space)
 
     def _decay(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return -self.power * log1p(-jnp.where(x >= 1, 0.0, x))

@@ -3,12 +3,18 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.correlations.space import Space
-from jaxsk.parameters import POSITIVE, Parameter, check_supports, parameter
+from jaxsk.errors import InputError
+from jaxsk.parameters import POSITIVE, Parameter, check_supports, is_traced, parameter
+from jaxsk.special.elementary import as_floats, log
+
+# Stands for log 0 and log ∞: every power of x then takes its limit, and no product is 0·∞.
+_LOG_LIMIT = 1e6
 
 
 class Correlation(eqx.Module):
@@ -31,6 +37,10 @@ class Correlation(eqx.Module):
         """x = h / `lengthscale`."""
         return jnp.asarray(h) * (1 / self.lengthscale)
 
+    def log_scaled(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """log x, kept finite. Powers of x written with it have finite derivatives at h = 0."""
+        return _log_ratio(*as_floats(h, self.lengthscale))
+
     def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """1 − ρ(h). Pair densities divide by it, so it should keep its digits as h → 0."""
         return 1 - self(h)
@@ -52,3 +62,29 @@ class Correlation(eqx.Module):
         lengthscales; where it is `None`, variables share one. Runs on the host.
         """
         return None
+
+
+def check_on_sphere(correlation: Correlation, space: Space, **largest: float) -> None:
+    """Refuses a parameter above the largest value that great-circle distance allows."""
+    if space.radius is None:
+        return
+    for name, bound in largest.items():
+        value = getattr(correlation, name)
+        if not is_traced(value) and np.max(value) > bound * (1 + 1e-12):
+            raise InputError(
+                f"{type(correlation).__name__} with {name}={np.max(value):g} is not known to be "
+                f'valid on {space}: give the sites metric="chordal", or keep {name} at most '
+                f"{bound:g}."
+            )
+
+
+@jax.custom_jvp
+def _log_ratio(h: Float[Array, "..."], l: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.clip(log(h * (1 / l)), -_LOG_LIMIT, _LOG_LIMIT)
+
+
+# The chain rule would go through 1/x and 1/x², which overflow at tiny distances.
+_log_ratio.defjvps(
+    lambda dh, value, h, l: jnp.broadcast_to(dh * (1 / jnp.where(h > 0, h, 1.0)), value.shape),
+    lambda dl, value, h, l: jnp.broadcast_to(dl * (-1 / l), value.shape),
+)

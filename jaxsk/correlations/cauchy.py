@@ -1,0 +1,40 @@
+"""The generalised Cauchy correlation."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.correlations.correlation import Correlation, check_on_sphere
+from jaxsk.correlations.space import Space
+from jaxsk.parameters import POSITIVE, Interval, Parameter, parameter
+from jaxsk.special.elementary import log1p, one_minus_exp
+
+
+class Cauchy(Correlation):
+    """ρ = (1 + x^`shape`)^(−`decay`/`shape`), with x = h / `lengthscale`.
+
+    1 − ρ starts like x^`shape`, and ρ ends like x^−`decay`. Valid in every dimension, and on the
+    sphere with great-circle distance for `shape` ≤ 1 only (Gneiting, 2013).
+    """
+
+    shape: Parameter = parameter(1.0, Interval(0.0, 2.0, "upper"), kw_only=False)
+    decay: Parameter = parameter(1.0, POSITIVE, kw_only=False)
+
+    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return jnp.exp(-cauchy_exponent(self.log_scaled(h), self.shape, self.decay))
+
+    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return one_minus_exp(cauchy_exponent(self.log_scaled(h), self.shape, self.decay))
+
+    def check_space(self, space: Space) -> None:
+        check_on_sphere(self, space, shape=1.0)
+
+    def limits(self, space: Space) -> dict[str, tuple[float, float]]:
+        return {"shape": (0.01, 2.0 if space.radius is None else 1.0)}
+
+
+def cauchy_exponent(
+    log_x: Float[Array, "..."], shape: Parameter, decay: Parameter
+) -> Float[Array, "..."]:
+    """`decay`/`shape`·log(1 + x^`shape`), with no overflow at either end."""
+    z = shape * log_x
+    return decay / shape * (jnp.where(z > 0, z, 0.0) + log1p(jnp.exp(jnp.where(z > 0, -z, z))))

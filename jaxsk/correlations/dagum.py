@@ -1,0 +1,36 @@
+"""The Dagum correlation."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.correlations.cauchy import cauchy_exponent
+from jaxsk.correlations.correlation import Correlation, check_on_sphere
+from jaxsk.correlations.space import Space
+from jaxsk.parameters import Interval, Parameter, parameter
+from jaxsk.special.elementary import one_minus_exp
+
+
+class Dagum(Correlation):
+    """ρ = 1 − (x^`shape`/(1 + x^`shape`))^(`decay`/`shape`), with x = h / `lengthscale`.
+
+    That is 1 less the Cauchy correlation at 1/x: 1 − ρ starts like x^`decay`, and ρ ends like
+    x^−`shape`. When both are at most 1, −ρ′ ∝ x^(decay−1)·(1 + x^shape)^(−1−decay/shape) is a
+    product of completely monotone functions, so ρ is valid on the sphere with great-circle
+    distance. When both are at most 2 the same holds in x², so ρ is valid in every dimension.
+    """
+
+    shape: Parameter = parameter(1.0, Interval(0.0, 2.0, "upper"), kw_only=False)
+    decay: Parameter = parameter(1.0, Interval(0.0, 2.0, "upper"), kw_only=False)
+
+    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return one_minus_exp(cauchy_exponent(-self.log_scaled(h), self.shape, self.decay))
+
+    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return jnp.exp(-cauchy_exponent(-self.log_scaled(h), self.shape, self.decay))
+
+    def check_space(self, space: Space) -> None:
+        check_on_sphere(self, space, shape=1.0, decay=1.0)
+
+    def limits(self, space: Space) -> dict[str, tuple[float, float]]:
+        box = (0.01, 2.0 if space.radius is None else 1.0)
+        return {"shape": box, "decay": box}

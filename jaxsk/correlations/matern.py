@@ -1,0 +1,97 @@
+"""The Matérn correlation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from scipy.special import comb, gammaln, kve, perm, rgamma
+
+from jaxsk.correlations.closed_form import TAYLOR_POWERS, ClosedForm, whole_value
+from jaxsk.correlations.correlation import Correlation, check_on_sphere
+from jaxsk.correlations.expansion import Expansion
+from jaxsk.correlations.exponential import Exponential
+from jaxsk.correlations.space import Space
+from jaxsk.correlations.spectra import matern_log_spectra
+from jaxsk.parameters import Interval, Parameter, parameter
+from jaxsk.special.elementary import log
+
+_SMOOTHEST = 100
+
+
+class Matern(Correlation):
+    """ρ = 2^(1−s)/Γ(s)·xˢ·K_s(x), with x = h / `lengthscale` and s = `smoothness`.
+
+    It is the exponential at s = ½. Valid in every dimension, and on the sphere with great-circle
+    distance for s ≤ ½ only (Gneiting, 2013).
+    """
+
+    smoothness: Parameter = parameter(
+        0.5, Interval(0.0, _SMOOTHEST, "upper"), specialize=True, kw_only=False
+    )
+
+    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        if form := self._closed_form():
+            return form(h)
+        return _Expansion().evaluate(self.log_scaled(h), self.smoothness, complement=False)
+
+    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        if form := self._closed_form():
+            return form.complement(h)
+        return _Expansion().evaluate(self.log_scaled(h), self.smoothness, complement=True)
+
+    def check_space(self, space: Space) -> None:
+        check_on_sphere(self, space, smoothness=0.5)
+
+    def limits(self, space: Space) -> dict[str, tuple[float, float]]:
+        return {"smoothness": (0.01, 30.0 if space.radius is None else 0.5)}
+
+    def log_spectra(
+        self, lengthscales: Float[np.ndarray, " n"], space: Space
+    ) -> Float[np.ndarray, "n frequencies"] | None:
+        return matern_log_spectra(lengthscales, float(self.smoothness), space)
+
+    def _closed_form(self) -> ClosedForm | None:
+        """ρ = exp(−x)·Σₖ C(n, k)·(2n − k)!/(2n)!·(2x)ᵏ at s = n + ½."""
+        n = whole_value(self.smoothness - 0.5, 7)
+        if n is None:
+            return None
+        k = np.arange(n + 1)
+        taylor = (-1.0) ** TAYLOR_POWERS * rgamma(TAYLOR_POWERS + 1)
+        factor = comb(n, k) * 2.0**k / perm(2 * n, k)
+        return ClosedForm(Exponential(self.lengthscale), 1.0, factor, taylor)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Expansion(Expansion):
+    """Beyond x = 2, Debye's uniform form leaves a remainder that is smooth in 1/√(ν² + x²)."""
+
+    rows = range(_SMOOTHEST + 1)
+    reach = 2000.0
+
+    def edge(self, n: Any) -> float:
+        return 2.0
+
+    def weight(self, s: np.ndarray, nu: np.ndarray) -> float:
+        return 1.0
+
+    def envelope(self, x: Array, log_x: Array, nu: Array, n: Array) -> tuple[Array, Array]:
+        r, start = jnp.sqrt(nu**2 + x**2), jnp.sqrt(nu**2 + 4)
+        return jnp.log(nu) + _debye(r, start, nu, log), 2 * start / r - 1
+
+    def remainder(self, u: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
+        start = np.sqrt(nu**2 + 4)
+        r = 2 * start / (u + 1)
+        x = np.sqrt(r**2 - nu**2)
+        log_rho_over_nu = np.log(2 * kve(nu, x)) + nu * np.log(x / 2) - gammaln(nu + 1)
+        return log_rho_over_nu - (x + _debye(r, start, nu, np.log))
+
+    def remainder_terms(self, n: int) -> int:
+        return 20 if n < 3 else 25
+
+
+def _debye(r: Any, start: Any, nu: Any, log: Callable[[Any], Any]) -> Any:
+    """The bulk of log ρ at r = √(ν² + x²), counted from r = `start`."""
+    return (nu - 0.5) * log((nu + r) * (1 / (nu + start))) - (r - start)

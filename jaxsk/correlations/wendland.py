@@ -1,0 +1,112 @@
+"""The generalised Wendland correlation."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial import Polynomial
+from scipy.special import beta, binom, log_expit, poch
+
+from jaxsk.correlations.askey import Askey, as_power, check_power, least_power
+from jaxsk.correlations.closed_form import TAYLOR_POWERS, ClosedForm, whole_value
+from jaxsk.correlations.correlation import Correlation, check_on_sphere
+from jaxsk.correlations.expansion import Expansion
+from jaxsk.correlations.space import Space
+from jaxsk.parameters import Interval, Parameter, is_traced, parameter
+from jaxsk.special.elementary import log1p
+
+_SMOOTHEST = 30
+
+
+class Wendland(Correlation):
+    """ρ = ∫ₓ¹ (u² − x²)^κ·(1 − u)^(μ−1) du / B(2κ + 1, μ) for x = h / `lengthscale` < 1, else 0.
+
+    κ is `smoothness`, and κ = 0 gives `Askey`. μ is `power`, a setting that is never estimated.
+    Valid in d dimensions when μ ≥ κ + (d + 1)/2. The sphere with great-circle distance counts as
+    d = 3, and the support may not pass the antipode unless κ = 0 (Gneiting, 2013).
+    """
+
+    smoothness: Parameter = parameter(
+        1.0, Interval(0.0, _SMOOTHEST, "both"), specialize=True, kw_only=False
+    )
+    power: float = eqx.field(default=4.0, static=True, converter=as_power)
+
+    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        if form := self._closed_form():
+            return form(h)
+        nu = self.smoothness + 0.5
+        return _Expansion(self.power).evaluate(self.log_scaled(h), nu, complement=False)
+
+    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        if form := self._closed_form():
+            return form.complement(h)
+        nu = self.smoothness + 0.5
+        return _Expansion(self.power).evaluate(self.log_scaled(h), nu, complement=True)
+
+    def check_space(self, space: Space) -> None:
+        smoothness = 0.0 if is_traced(self.smoothness) else float(np.max(self.smoothness))
+        check_power(f"Wendland with smoothness={smoothness:g} and", self.power, smoothness, space)
+        if space.radius is not None and smoothness > 0:
+            check_on_sphere(self, space, lengthscale=math.pi * space.radius)
+
+    def limits(self, space: Space) -> dict[str, tuple[float, float]]:
+        limits = {"smoothness": (0.0, min(self.power - least_power(space), float(_SMOOTHEST)))}
+        if space.radius is not None:
+            limits["lengthscale"] = (0.0, math.pi * space.radius)
+        return limits
+
+    def _closed_form(self) -> ClosedForm | None:
+        """ρ ∝ (1 − x)^(κ+μ)·Σⱼ C(κ, j)·B(κ + j + 1, μ)·(2x)^(κ−j)·(1 − x)ʲ at whole κ."""
+        kappa, mu = whole_value(self.smoothness, 4), self.power
+        if kappa is None:
+            return None
+        rate = mu + 2 * kappa + 7
+        x = Polynomial([0, 1 / rate])
+        factor: Any = sum(
+            binom(kappa, j) * beta(kappa + j + 1, mu) * (2 * x) ** (kappa - j) * (1 - x) ** j
+            for j in range(kappa + 1)
+        )
+        taylor = binom(mu + kappa, TAYLOR_POWERS) * (-1 / rate) ** TAYLOR_POWERS
+        base = Askey(self.lengthscale, mu + kappa)
+        return ClosedForm(base, rate, factor.coef / factor.coef[0], taylor)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Expansion(Expansion):
+    """With ν = κ + ½. Beyond the edge, ρ/(1 − x)^(κ+μ) is smooth in log x."""
+
+    mu: float
+    reach = 1.0
+
+    @property
+    def rows(self) -> range:
+        # No space allows a smoothness above μ − 1.
+        return range(1, min(math.ceil(self.mu), _SMOOTHEST) + 2)
+
+    def edge(self, n: Any) -> Any:
+        return 2 / (self.mu + 2 * n + 6)
+
+    def weight(self, s: np.ndarray, nu: np.ndarray) -> np.ndarray:
+        return poch(self.mu + 2 * (nu - s), 2 * s)
+
+    def envelope(self, x: Array, log_x: Array, nu: Array, n: Array) -> tuple[Array, Array]:
+        return (nu - 0.5 + self.mu) * log1p(-x), log_x * (2 / jnp.log(self.edge(n))) - 1
+
+    def remainder(self, u: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
+        """The log of ∫₀¹ t^κ·(2x + (1 − x)·t)^κ·(1 − t)^(μ−1) dt, over its value at x = 0."""
+        x = np.append(self.edge(n) ** ((u + 1) / 2), 0.0)[:, None]
+        kappa = nu[..., None] - 0.5
+        s = np.linspace(-5, 5, 128)  # a double exponential rule, centred on the integrand's peak
+        logit = math.log(2 * n / self.mu) + np.sinh(s)
+        log_t = log_expit(logit)
+        log_weight = np.log(np.cosh(s)) + log_t + self.mu * log_expit(-logit)
+        log_product = log_t + np.log(2 * x + (1 - x) * np.exp(log_t))
+        integral = np.exp(kappa * log_product + log_weight).sum(axis=-1)
+        return np.log(integral[:, :-1] / integral[:, -1:])
+
+    def remainder_terms(self, n: int) -> int:
+        return min(math.ceil(4 - 9 * math.log(self.edge(n))), 44)
