@@ -202,8 +202,8 @@ def _partials(
     """Forward mode for each argument: reverse mode would carry a table for every distance."""
     function = functools.partial(_piecewise, family, rows, complement)
     (log_x, nu), changes = primals, []
-    partial_functions = [lambda value: function(value, nu), functools.partial(function, log_x)]
-    for of_one, primal, tangent in zip(partial_functions, primals, tangents, strict=True):
+    of_each: list[Any] = [lambda value: function(value, nu), functools.partial(function, log_x)]
+    for of_one, primal, tangent in zip(of_each, primals, tangents, strict=True):
         if not isinstance(tangent, SymbolicZero):
             value, slope = jax.jvp(of_one, (primal,), (jnp.ones_like(primal),))
             changes.append(slope * tangent)
