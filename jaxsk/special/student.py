@@ -1,0 +1,99 @@
+"""Student's t law with `df` > 0 degrees of freedom, up to and including ∞."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.special.elementary import as_floats, is_double, log1p, polynomial
+from jaxsk.special.inverse import invert_cdf
+from jaxsk.special.normal import LOG_2PI
+from jaxsk.special.pointwise import pointwise
+
+# (2¹⁻ⁿ − 2)·Bₙ / (n(n − 1)) for n = 2, 4, …, with Bₙ the Bernoulli numbers.
+_STIRLING = (-1 / 8, 1 / 192, -1 / 640, 17 / 14336, -31 / 18432, 691 / 180224)
+_SHIFT = 16
+
+
+@jax.jit
+def log_gamma_ratio(a: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """R(a) = log Γ(a + ½) − log Γ(a) − ½·log a, for a > 0.
+
+    R(a) = R(a + 1) − ½·log(1 + 1/(4a(a + 1))) leads to Stirling's series, and nothing cancels.
+    """
+    (a,) = as_floats(a)
+    z = a[..., None] + jnp.arange(_SHIFT, dtype=a.dtype)
+    steps = jnp.log1p((0.5 / z) * (0.5 / (z + 1))).sum(axis=-1)
+    inverse = 1 / (a + _SHIFT)
+    return inverse * polynomial(inverse * inverse, _STIRLING) - steps / 2
+
+
+@jax.jit
+def student_logpdf(x: Float[ArrayLike, "..."], df: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """log t(x) = R(df/2) − ½·log 2π − ½(df + 1)·log(1 + u), with u = x²/df."""
+    x, df = as_floats(x, df)
+    inverse = 1 / df
+    huge = jnp.abs(x) > 1e17 * jnp.sqrt(1 + df)  # x² may overflow, and 1 + u is u
+    square = jnp.where(huge, 0, x) ** 2
+    u = square * inverse
+    finite_df = jnp.where(df < jnp.inf, df, 1)
+    logarithm = log1p(jnp.where(huge, jnp.abs(x), u))
+    logarithm = jnp.where(huge, 2 * logarithm - jnp.log(finite_df), logarithm)
+    # For small u, the derivative of df·log(1 + u) in df cancels; that of its series does not.
+    small = (u < 0.01) & ~huge
+    series = polynomial(-jnp.where(small, u, 0), [1 / n for n in range(1, 9)])
+    scaled = jnp.where(small, square * series, finite_df * logarithm)
+    result = log_gamma_ratio(df / 2) - (LOG_2PI + logarithm + scaled) / 2
+    return jnp.where(df > 0, jnp.where(square == jnp.inf, -jnp.inf, result), jnp.nan)
+
+
+def _cdf(df: Array, x: Array) -> Array:
+    """With a = df/2, a series at the centre and Gauss's continued fraction in the tails:
+
+        T(x) = ½ + x·t(x)·₂F₁(a + ½, 1; 3/2; x²/(df + x²))
+        T(−|x|) = t(x)·(1/|x| + |x|/df)·₂F₁(½, 1; a + 1; −df/x²)
+
+    All terms of both are positive, and both are written in 1/df.
+    """
+    e = 1 / df
+    infinite = jnp.isinf(x)
+    central = x * x * (1 + 4 * e) < 4
+    near, far = jnp.where(central, x, 0), jnp.where(central | infinite, 2, jnp.abs(x))
+    y, z = near**2 / (1 + e * near**2), (1 / far) ** 2
+    depth = 56 if is_double(x) else 24
+
+    def deepen(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        series, fraction = sums
+        n = (depth - 1 - i).astype(x.dtype)
+        odd = (2 * n + 1) * (1 + 2 * n * e) / ((1 + 4 * n * e) * (1 + (4 * n + 2) * e))
+        even = (2 * n + 2) * (1 + (2 * n + 1) * e) / ((1 + (4 * n + 2) * e) * (1 + (4 * n + 4) * e))
+        series = 1 + (1 + (2 * n + 1) * e) / (2 * n + 3) * y * series
+        return series, 1 + odd * z * (fraction / (fraction + even * z))
+
+    series, fraction = lax.fori_loop(0, depth, deepen, (jnp.ones_like(y), jnp.ones_like(y)))
+    # t(x) may underflow long before the tail does.
+    log_factor = jnp.where(central, 0, jnp.log(far) + jnp.log(z + e))
+    density = jnp.exp(student_logpdf(jnp.where(central, near, far), df) + log_factor)
+    tail = jnp.where(infinite, 0, density / fraction)
+    return jnp.where(central, 0.5 + near * density * series, jnp.where(x < 0, tail, 1 - tail))
+
+
+_differentiable_cdf = pointwise(_cdf, lambda df, x: jnp.exp(student_logpdf(x, df)))
+
+
+@jax.jit
+def student_cdf(x: Float[ArrayLike, "..."], df: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """T(x), with relative accuracy in the lower tail. The upper tail is T(−x)."""
+    return _differentiable_cdf(*as_floats(df, x))
+
+
+@jax.jit
+def student_quantile(
+    p: Float[ArrayLike, "..."], df: Float[ArrayLike, "..."]
+) -> Float[Array, "..."]:
+    """The x with T(x) = p."""
+    p, df = as_floats(p, df)
+    upper = p > 0.5
+    tail = jnp.where(upper, 1 - p, p)
+    x = invert_cdf(lambda x: student_cdf(x, df), lambda x: student_logpdf(x, df), tail)
+    return jnp.where(upper, -x, x)
