@@ -6,7 +6,8 @@ from jaxtyping import Bool, Float
 from jaxsk.data.arrays import counted
 from jaxsk.errors import warn
 
-_NINES = [10.0**digits - less for digits in range(2, 10) for less in (1, 0.1, 0.01, 0.001)]
+_NINES = [10**whole - 10.0**-places for whole in range(2, 7) for places in range(7 - whole)]
+_LONG_NINES = [9999999, 99999999, 999999999]  # which single precision takes for round numbers
 # The limits of 16-bit and 32-bit types, and the fill values of netCDF and of climate models.
 _FILLS = [8888, 32767, 32768, 65535, 2.0**31, 1e20, 1e30, 9.96921e36, 3.4e38, 3.4028235e38]
 _CODES = np.sort([*_NINES, *_FILLS])
@@ -16,7 +17,7 @@ def _is_code(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Whether each is a code or its negative, to single precision."""
     size = np.abs(values)
     nearest = np.searchsorted(_CODES, size * (1 - 2e-7)).clip(max=len(_CODES) - 1)
-    return np.abs(_CODES[nearest] - size) <= 2e-7 * size
+    return (np.abs(_CODES[nearest] - size) <= 2e-7 * size) | np.isin(size, _LONG_NINES)
 
 
 def warn_of_codes(values: Float[np.ndarray, "..."], name: str) -> None:

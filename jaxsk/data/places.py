@@ -47,6 +47,11 @@ class Places:
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def largest(self) -> int:
+        """The most sites that one place holds."""
+        return 1 if self.sizes is None else int(self.sizes.max())
+
     @functools.cached_property
     def tree(self) -> KDTree:
         # Sliding-midpoint splits build in half the time of medians, and search as fast.

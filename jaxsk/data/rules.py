@@ -1,6 +1,7 @@
 """Rules that choose the pairs of a pairwise likelihood."""
 
 import abc
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -73,8 +74,7 @@ class Cutoff(PairRule):
         within, sample = places.count_within(), places.sample(max(512, len(places) // 2000))
         count = within + count_pairs_within(places, cutoffs, sample)
         # A few crowded places can make a sample's estimate far too high.
-        margin = 2 if places.sizes is None else 2 * int(places.sizes.max()) ** 2
-        if self.max_pairs / 4 < count <= margin * self.max_pairs:
+        if self.max_pairs / 4 < count <= 2 * places.largest**2 * self.max_pairs:
             count = within + count_pairs_within(places, cutoffs)
         if count > self.max_pairs:
             raise _too_many(self, f"about {count:,.0f}", "a smaller cutoff, or Nearest(10)")
@@ -103,8 +103,9 @@ class Nearest(PairRule):
     def select(self, data: Data) -> Pairs:
         places, advice = _places_of(data), "fewer neighbours"
         k = min(self.k, len(data.sites))
-        # No site chooses fewer than this, and at most two choose each pair.
-        fewest = int(places.loads.sum()) * min(k, len(places) - 1) * int(places.loads.min()) // 2
+        # Every place chooses at least this many others, and at most two choose each pair.
+        chosen = min(math.ceil(k / places.largest), len(places) - 1)
+        fewest = int(places.loads.sum()) * chosen * int(places.loads.sum(axis=1).min()) // 2
         if fewest > self.max_pairs:
             raise _too_many(self, f"at least {fewest:,}", advice)
         pairs = _gather(self, Joiner(data, places), nearest_pairs(places, k), advice)

@@ -39,7 +39,7 @@ def count_pairs_within(
     None is stored. Given a sample of the places, this is an estimate from their neighbours.
     """
     loads = places.loads if cutoffs.ndim else places.loads.sum(axis=1, keepdims=True)
-    tree = places.tree if sample is None else KDTree(places.points[sample])
+    tree = places.tree if sample is None else KDTree(places.points[sample], leafsize=1)
     rows = loads if sample is None else loads[sample]
     total = 0.0
     for (a, b), cutoff in np.ndenumerate(np.atleast_2d(cutoffs)):

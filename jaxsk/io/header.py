@@ -64,7 +64,7 @@ def _candidates(lines: list[str], delimiters: str) -> Iterator[Header]:
             own = [line.removeprefix("# "), *lines[start + 1 : start + 20]]
             reader = split_rows(own, delimiter)
             try:
-                names = next(reader, [])
+                names: list[str] = next(reader, [])
             except csv.Error:
                 continue
             if names:

@@ -21,6 +21,10 @@ from jaxsk.io.header import Header, find_header, split_rows
 from jaxsk.io.source import read_source
 
 _SAMPLE = 200  # rows in which columns that were not asked for may show the decimal mark
+# From version 3.1 pandas rounds every float correctly, and warns if it is asked to.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_TOTAL = re.compile(rb'[ "]*(grand total|totals?|sum|mean|average)[ ":]*[,;\t|]', re.IGNORECASE)
 
 
 def read_table(
@@ -41,11 +45,21 @@ def read_table(
     kinds = {positions[str(name)]: str for name in labels}
     types: dict[int, type] = kinds | {positions[str(name)]: float for name in numbers}
     codes = {code.strip() for code in as_list(na_values) if isinstance(code, str)}
-    body = source.text[header.size :]
+    body = _without_total(source.text[header.size :])
     table = _read_clean(body, header, types, codes, decimal)
     if table is None:
         table = _read_any(body, header, types, codes, decimal)
     return pd.DataFrame({name: table[k] for name, k in positions.items()}).rename_axis("line")
+
+
+def _without_total(body: bytes) -> bytes:
+    """A spreadsheet's closing row of sums would pass for a far site with a huge value."""
+    last = body.rfind(b"\n", 0, -1) + 1
+    match = _TOTAL.match(body, last)
+    if match is None or body.count(match[0]) > 1:
+        return body
+    warn(f"Left out the last row, which starts with {match[1].decode()!r}.")
+    return body[:last]
 
 
 def _read_clean(
@@ -66,11 +80,11 @@ def _read_clean(
             usecols=list(types),
             dtype=types,
             decimal=mark,
-            float_precision="round_trip",
             keep_default_na=False,
             na_values=["", "NA", "NaN", "nan", *codes],
             skipinitialspace=True,
             skip_blank_lines=False,
+            **_EXACT,
         )
     except (ValueError, OverflowError):
         return None
@@ -123,23 +137,32 @@ def _read_any(
 
 
 def _rows(body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
-    """The rows of data with their line numbers, each as wide as the header."""
-    width = max(k for k, name in enumerate(header.names) if name.strip()) + 1
+    """The rows of data with their line numbers, each at least as wide as the header."""
+    width = max((k for k, name in enumerate(header.names) if name.strip()), default=0) + 1
     names = [folded(name) for name in header.names[:width]]
-    short, notes = [], []
+    lines_by_size: dict[int, list[int]] = {}
+    notes = []
     for line, row in _records(body, header):
         if not "".join(row).strip() or _is_comment(row, width):
             continue
         if width > 1 and not "".join(row[1:]).strip() and _is_prose(row[0]):
             notes.append(line)
-        elif any(cell.strip() for cell in row[max(width, len(header.names)) :]):
-            raise InputError(
-                f"Line {line} has {len(row)} cells, but the header has {len(header.names)}: "
-                f"put quotes round text or numbers that hold a {header.delimiter!r}."
-            )
+        elif "".join(row[len(header.names) :]).strip():
+            raise _too_wide(line, len(row), header)
         elif folded(row[0]) != names[0] or list(map(folded, row[:width])) != names:
-            short += [line] * (len(row) < width)
+            lines_by_size.setdefault(len(row), []).append(line)
             yield line, row + [""] * (len(header.names) - len(row))
+    _check_sizes(lines_by_size, width, header)
+    if notes:
+        warn(f"Left out {counted(len(notes), 'line')} of text alone, first line {notes[0]}.")
+
+
+def _check_sizes(lines_by_size: dict[int, list[int]], width: int, header: Header) -> None:
+    # An empty last cell is harmless in every row. In a few, a stray delimiter may have shifted it.
+    widest = max(lines_by_size, default=0)
+    if widest > len(header.names) and any(width <= size < widest for size in lines_by_size):
+        raise _too_wide(lines_by_size[widest][0], widest, header)
+    short = sorted(line for size, lines in lines_by_size.items() if size < width for line in lines)
     if short and header.delimiter == " ":
         raise InputError(f"Line {short[0]} has too few cells: write NA for a missing value.")
     if short:
@@ -147,8 +170,13 @@ def _rows(body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
             f"Found {counted(len(short), 'row')} with fewer cells than the header, first in line "
             f"{short[0]}: the last cells count as missing."
         )
-    if notes:
-        warn(f"Left out {counted(len(notes), 'line')} of text alone, first line {notes[0]}.")
+
+
+def _too_wide(line: int, size: int, header: Header) -> InputError:
+    return InputError(
+        f"Line {line} has {size} cells, but the header has {len(header.names)}: remove the extra "
+        f"{header.delimiter!r}, or put quotes round the text or number that holds it."
+    )
 
 
 def _records(body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
