@@ -71,11 +71,15 @@ class Cutoff(PairRule):
         """Counts only as closely as it takes to tell which side of the limit the pairs are on."""
         if int(places.loads.sum()) ** 2 / 2 <= self.max_pairs:
             return
-        within, sample = places.count_within(), places.sample(max(512, len(places) // 2000))
-        count = within + count_pairs_within(places, cutoffs, sample)
-        # A few crowded places can make a sample's estimate far too high.
-        if self.max_pairs / 4 < count <= 2 * places.largest**2 * self.max_pairs:
-            count = within + count_pairs_within(places, cutoffs)
+        # Each sample is trusted only beyond its margin, which crowded places widen.
+        within = places.count_within()
+        for size, margin in [(16, 100), (max(512, len(places) // 2000), 2)]:
+            count = within + count_pairs_within(places, cutoffs, places.sample(size))
+            if count > margin * places.largest**2 * self.max_pairs:
+                break
+        else:
+            if count > self.max_pairs / 4:
+                count = within + count_pairs_within(places, cutoffs)
         if count > self.max_pairs:
             raise _too_many(self, f"about {count:,.0f}", "a smaller cutoff, or Nearest(10)")
 
