@@ -1,20 +1,49 @@
 """Pairwise likelihoods for spatial data that are not Gaussian, in JAX."""
 
 from jaxsk import special
-from jaxsk.correlations import Askey, Correlation, Exponential
+from jaxsk.correlations import Askey, Cauchy, Correlation, Dagum, Exponential, Matern, Wendland
+from jaxsk.data import Cutoff, Data, Nearest, PairRule, Pairs, Sites
 from jaxsk.errors import InputError, InputWarning
-from jaxsk.models import Field, Gaussian
+from jaxsk.inference import FitResult, fit, loglik
+from jaxsk.io import read_csv, read_sites
+from jaxsk.models import (
+    Field,
+    Gaussian,
+    MultivariateGaussian,
+    MultivariateSkewGaussian,
+    SkewGaussian,
+    StudentT,
+)
 from jaxsk.parameters import Interval, parameter
 
 __all__ = [
     "Askey",
+    "Cauchy",
     "Correlation",
+    "Cutoff",
+    "Dagum",
+    "Data",
     "Exponential",
     "Field",
+    "FitResult",
     "Gaussian",
     "InputError",
     "InputWarning",
     "Interval",
+    "Matern",
+    "MultivariateGaussian",
+    "MultivariateSkewGaussian",
+    "Nearest",
+    "PairRule",
+    "Pairs",
+    "Sites",
+    "SkewGaussian",
+    "StudentT",
+    "Wendland",
+    "fit",
+    "loglik",
     "parameter",
+    "read_csv",
+    "read_sites",
     "special",
 ]

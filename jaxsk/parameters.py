@@ -6,7 +6,7 @@ Input checks, the constraints of a fit and priors all read that declaration.
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -51,6 +51,16 @@ REAL = Interval()
 POSITIVE = Interval(0.0)
 
 
+class Chart(Protocol):
+    """Maps the cube [−1, 1]ⁿ onto the valid values of a matrix's n entries above the diagonal."""
+
+    def decode(self, cube: Float[np.ndarray, " n"], model: Any, space: Any) -> np.ndarray:
+        """The entries at this point of the cube, given the model's other parameters."""
+
+    def encode(self, entries: Float[np.ndarray, " n"], model: Any, space: Any) -> np.ndarray:
+        """The inverse of `decode`."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Declaration:
     """What `parameter` was told."""
@@ -59,7 +69,9 @@ class Declaration:
     units: Literal["value", "distance"] | None = None
     whole: bool = False
     specialize: bool = False
+    null: float | None = None
     note: str = ""
+    chart: Chart | None = None
 
 
 def parameter(
@@ -69,7 +81,9 @@ def parameter(
     units: Literal["value", "distance"] | None = None,
     whole: bool = False,
     specialize: bool = False,
+    null: float | None = None,
     note: str = "",
+    chart: Chart | None = None,
     kw_only: bool = True,
 ) -> Any:
     """Declares a parameter, as a field of a model or a correlation.
@@ -82,10 +96,12 @@ def parameter(
         whole: The field exists for whole values only, as for degrees of freedom.
         specialize: When a fit holds it fixed, compile for that one value, which then stays
             concrete. This lets a correlation choose a closed form.
+        null: The value, or limit, at which the family reduces to a simpler one.
         note: A remark that summaries print beside it, such as a sign convention.
+        chart: Coordinates for a matrix of correlations whose support depends on other parameters.
         kw_only: Whether the constructor takes it by keyword only.
     """
-    declaration = Declaration(support, units, whole, specialize, note)
+    declaration = Declaration(support, units, whole, specialize, null, note, chart)
     return eqx.field(
         default=default, converter=as_parameter, kw_only=kw_only, metadata={"jaxsk": declaration}
     )

@@ -12,7 +12,7 @@ DATA = Path(os.environ.get("JAXSK_DATA", ROOT.parent / "shared" / "data"))
 
 
 def reference(name):
-    return pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv")
 
 
 def data_file(name):

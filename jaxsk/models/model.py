@@ -1,6 +1,7 @@
 """What the verbs ask of a model, and what they hand to it."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
 
 import equinox as eqx
@@ -66,6 +67,8 @@ class Model(eqx.Module):
     is_gaussian: ClassVar[bool] = False
     # The pair density jumps where a value crosses its location.
     jumps_at_location: ClassVar[bool] = False
+    # Methods of two observations take `components=(i, j)`, and `marginal(i)` is one variable.
+    is_multivariate: ClassVar[bool] = False
 
     @abc.abstractmethod
     def pair_logpdf(
@@ -115,14 +118,39 @@ class Model(eqx.Module):
         """Guesses at the parameters of the margin. A fit starts from the best of them."""
         return [{"loc": sample.mean, "scale": sample.sd}]
 
+    def advice(self, on_bound: Mapping[str, str]) -> list[str]:
+        """What to try when a fit ends with these parameters on a `"lower"` or `"upper"` bound."""
+        return []
+
     def check_space(self, space: Space) -> None:
         """Raises `InputError` unless the model is a valid field on this space."""
         self.latent.check_space(space)
 
     @property
-    def n_variables(self) -> int | None:
-        """How many variables a multivariate model has; `None` for a model of one."""
-        return None
+    def n_variables(self) -> int:
+        return 1
+
+    def for_variables(self, count: int) -> Self:
+        """This model for data of `count` variables, with an entry for each where it has several."""
+        if count != 1:
+            raise InputError(
+                f"{type(self).__name__} models one variable, but the data have {count}: choose "
+                "one of them, or use a multivariate model such as MultivariateGaussian."
+            )
+        for name, value in self.params.items():
+            if name in ("loc", "scale", "nugget", "lengthscale") and jnp.ndim(value):
+                raise InputError(f"{type(self).__name__} models one variable: give one {name}.")
+        return self
+
+    def marginal(self, component: Any) -> "Model":
+        """The field of one variable."""
+        return self
+
+    @property
+    def title(self) -> str:
+        """What summaries call the model."""
+        nugget = ", nugget on the base field" if self.nugget_on == "base" else ""
+        return f"{type(self).__name__} field with {type(self.latent).__name__} correlation{nugget}"
 
     @property
     def params(self) -> dict[str, Parameter]:

@@ -32,7 +32,7 @@ def polynomial(x: Float[Array, "..."], coefficients: Sequence[float]) -> Float[A
     return functools.reduce(lambda total, c: total * x + c, reversed(rest), jnp.full_like(x, last))
 
 
-def _log_shifted(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:
+def _log_series(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:
     """log u = k·log 2 + 2·atanh((u − 2ᵏ)/(u + 2ᵏ)) for u = x + shift, with 2ᵏ nearest to u."""
     u = x + shift
     bits = lax.bitcast_convert_type(u * math.sqrt(0.5), jnp.int64)
@@ -40,9 +40,13 @@ def _log_shifted(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:
     half = lax.bitcast_convert_type(exponent << 52, jnp.float64)  # 2ᵏ⁻¹, which cannot overflow
     s = (x / 2 - (half - shift / 2)) / (u / 2 + half)
     series = s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)])
-    result = (exponent - 1022).astype(jnp.float64) * math.log(2) + series
+    return (exponent - 1022).astype(jnp.float64) * math.log(2) + series
+
+
+def _log_shifted(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:
+    u = x + shift
     edge = jnp.where(u > 1, jnp.inf, jnp.where(u >= 0, -jnp.inf, jnp.nan))
-    return jnp.where((u > 1e-307) & (u < jnp.inf), result, edge)
+    return jnp.where((u > 1e-307) & (u < jnp.inf), _log_series(x, shift), edge)
 
 
 @jax.custom_jvp
@@ -60,6 +64,12 @@ def log1p(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
 
 
 @jax.custom_jvp
+def log1p_nonnegative(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log1p` for inner loops, where x is known to be finite and not negative."""
+    return _log_series(x, 1.0) if is_double(x) else jnp.log1p(x)
+
+
+@jax.custom_jvp
 def one_minus_exp(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """1 − exp(−x), with relative accuracy near 0."""
     (x,) = as_floats(x)
@@ -69,4 +79,11 @@ def one_minus_exp(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
 
 log.defjvps(lambda dx, _, x: dx * (1 / x))
 log1p.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
+log1p_nonnegative.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
 one_minus_exp.defjvps(lambda dx, _, x: dx * jnp.exp(-x))
+
+
+def log_add(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log(eᵃ + eᵇ), with exact derivatives where a = b too."""
+    high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+    return high + log1p(jnp.exp(low - high))

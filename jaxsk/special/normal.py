@@ -8,11 +8,13 @@ import functools
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from jaxsk.special.elementary import is_double, log, polynomial
+from jaxsk.special.elementary import is_double, log, log1p, polynomial
 
 LOG_2PI = math.log(2 * math.pi)
 _PIVOT = 5.0
@@ -22,13 +24,32 @@ def normal_logpdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return -(x * x + LOG_2PI) / 2
 
 
+@jax.custom_jvp
 def bvn_logpdf(
     x: Float[Array, "..."], y: Float[Array, "..."], gap: Float[Array, "..."]
 ) -> Float[Array, "..."]:
-    """log φ₂(x, y; r = 1 − gap), through x − y and x + y, which are independent."""
-    det = gap * (2 - gap)
-    form = ((x - y) ** 2 * (2 - gap) + (x + y) ** 2 * gap) * (1 / det)
-    return -form / 4 - log(det) / 2 - LOG_2PI
+    """log φ₂(x, y; r = 1 − gap)."""
+    u, v, _ = _precision_times(x, y, gap)
+    return -((x - y) * u + (x + y) * v + log(gap * (2 - gap))) / 2 - LOG_2PI
+
+
+def _precision_times(
+    x: Float[Array, "..."], y: Float[Array, "..."], gap: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], ...]:
+    """x − y and x + y, which are independent, each over its variance; and 1/(1 − r²)."""
+    inverse = 1 / (gap * (2 - gap))
+    return (x - y) * (1 - gap / 2) * inverse, (x + y) * (gap / 2) * inverse, inverse
+
+
+@bvn_logpdf.defjvp
+def _(
+    primals: tuple[Float[Array, "..."], ...], tangents: tuple[Float[Array, "..."], ...]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """One division serves the value and all three derivatives."""
+    (x, y, gap), (dx, dy, dgap) = primals, tangents
+    u, v, inverse = _precision_times(x, y, gap)
+    by_gap = u * u - v * v - (1 - gap) * inverse
+    return bvn_logpdf(x, y, gap), -(u + v) * dx + (u - v) * dy + by_gap * dgap
 
 
 @functools.cache
@@ -46,3 +67,13 @@ def mills_ratio(x: Float[Array, "..."]) -> Float[Array, "..."]:
     inverse = 1 / (x + _PIVOT)
     coefficients = _mills_coefficients(22 if is_double(x) else 10)
     return polynomial(1 - 2 * _PIVOT * inverse, coefficients) * inverse
+
+
+@jax.custom_jvp
+def normal_logcdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log Φ(x), with relative accuracy in both tails."""
+    log_tail = normal_logpdf(x) + log(mills_ratio(jnp.abs(x)))
+    return jnp.where(x < 0, log_tail, log1p(-jnp.exp(log_tail)))
+
+
+normal_logcdf.defjvps(lambda dx, value, x: dx * jnp.exp(normal_logpdf(x) - value))

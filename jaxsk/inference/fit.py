@@ -1,0 +1,183 @@
+"""Fits a model by maximising its pairwise, conditional or full likelihood."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from jaxsk.data import Data, Nearest, PairRule, Pairs, check_fittable
+from jaxsk.data.conform import beta_shape, conform, expect
+from jaxsk.errors import InputError, InputWarning, unknown_name, warn
+from jaxsk.inference.devices import Devices
+from jaxsk.inference.full import check_full
+from jaxsk.inference.layout import Layout, Params
+from jaxsk.inference.minimize import Status
+from jaxsk.inference.problem import Problem, Settings, Summit
+from jaxsk.inference.result import FitResult
+from jaxsk.inference.rows import check_pairs
+from jaxsk.inference.verdict import Verdict, judge
+from jaxsk.models import Model
+from jaxsk.parameters import check_names, is_traced
+from jaxsk.progress import Progress
+
+LIKELIHOODS = ("pairwise", "conditional", "full")
+
+
+def fit(
+    model: Model,
+    data: Data,
+    pairs: PairRule | Pairs | None = None,
+    fixed: Iterable[str] | str = (),
+    likelihood: str = "pairwise",
+    integer_df: bool = False,
+    optimizer: optax.GradientTransformation | None = None,
+    dtype: Any = "float64",
+    devices: Any = None,
+    progress: bool | None = None,
+) -> FitResult:
+    """Estimates every parameter of `model` that `fixed` does not name, the nugget included.
+
+    The fit starts from the better of the model's values and values taken from the data. One that
+    does not converge warns, and says why in its result. Ctrl-C returns the best model so far.
+
+    Args:
+        model: The family and its correlation, with the values of the fixed parameters.
+        data: The observations.
+        pairs: A rule, or the pairs that one selected. The default is `Nearest(10)`.
+        fixed: The names of the parameters that keep the model's values.
+        likelihood: `"pairwise"`; `"conditional"`, which sums log f(z₁ | z₂) + log f(z₂ | z₁); or
+            `"full"`, for Gaussian and moment-matched models.
+        integer_df: Fit, round `df` to a whole number, and fit the rest again.
+        optimizer: Any Optax transformation, in place of L-BFGS. It sees the mean loss of a pair in
+            whitened coordinates, where a step of 1 is long: `optax.adam(0.05)` suits any data.
+        dtype: `"float32"` evaluates the pairs in single precision, and sums them in double.
+        devices: The JAX devices that share the pairs, such as `jax.devices()`.
+        progress: Whether to show a progress bar. By default a long fit does, in a terminal.
+    """
+    expect(data, Data, "read_csv(…) or Data(values, sites)")
+    if is_traced((model, data)):
+        raise InputError("fit runs on the host, not under jit, grad or vmap: use loglik there.")
+    with jax.enable_x64():
+        names = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
+        model = _prepare(model, data, names, fixed)
+        settings = _settings(model, names, likelihood, optimizer, dtype, devices)
+        check_fittable(data, Layout.of(model, names).size, intercept="loc" not in names)
+        if likelihood == "full":
+            check_full(model, data)
+        chosen = _choose_pairs(pairs, data, settings)
+        with Progress("Fitting", progress) as bar:
+            problem = Problem(model, data, chosen, settings)
+            result = _solve(problem, data, integer_df, bar)
+    if not result.converged:
+        warn(f"The fit did not converge. {result.message}")
+    return result
+
+
+def _prepare(model: Model, data: Data, names: tuple[str, ...], fixed: Any) -> Model:
+    """The model in float64, with a coefficient for each covariate."""
+    expect(model, Model, "StudentT(Exponential())")
+    if isinstance(fixed, dict):
+        model = model.replace(**fixed)
+    model = model.replace(**model.params).for_variables(data.n_variables)
+    if model.beta is None and (count := len(data.sites.covariate_names)):
+        if "beta" in names:
+            raise InputError("beta is fixed, but the model has none: give it beta=[…].")
+        model = model.replace(beta=np.zeros(beta_shape(model, count)))
+    check_names(model, names)
+    return conform(model, data)
+
+
+def _settings(
+    model: Model, fixed: tuple[str, ...], likelihood: str, optimizer: Any, dtype: Any, devices: Any
+) -> Settings:
+    if likelihood not in LIKELIHOODS:
+        raise unknown_name("likelihood", likelihood, LIKELIHOODS)
+    if optimizer is not None:
+        expect(optimizer, optax.GradientTransformation, "optax.adam(0.05)")
+    precisions = {"float64": np.float64, "float32": np.float32}
+    name = getattr(dtype, "__name__", str(dtype))
+    if name not in precisions:
+        raise unknown_name("dtype", name, precisions)
+    chosen = Devices.of(devices)
+    if likelihood == "full" and (name == "float32" or len(chosen.local) * chosen.n_hosts > 1):
+        raise InputError("The full likelihood runs in float64 on one device: leave those out.")
+    ordered = tuple(name for name in model.params if name in fixed)
+    return Settings(ordered, likelihood, optimizer, precisions[name], chosen)
+
+
+def _choose_pairs(pairs: PairRule | Pairs | None, data: Data, settings: Settings) -> Pairs:
+    """This host's pairs. Under the full likelihood they only start and scale the fit."""
+    if settings.likelihood == "full":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)
+            return Nearest(10).select(data)
+    pairs = Nearest(10) if pairs is None else pairs
+    if not isinstance(pairs, Pairs):
+        expect(pairs, PairRule, "Cutoff(150.0) or Nearest(10)")
+        pairs = pairs.select(data)
+    check_pairs(pairs, data)
+    if not len(pairs) or not pairs.distance.any():
+        raise InputError("There is no pair of different sites: select them with a wider rule.")
+    return pairs
+
+
+def _solve(problem: Problem, data: Data, integer_df: bool, bar: Progress) -> FitResult:
+    summit = maximize(problem, problem.start(), bar=bar)
+    rounded: Params = {}
+    notes = []
+    if integer_df and summit.status is not Status.INTERRUPTED:
+        rounded = _whole_values(problem, summit.params)
+        notes = [
+            f"{name} was estimated as {float(summit.params[name]):.4g}, then fixed at {value:g}."
+            for name, value in rounded.items()
+        ]
+    if rounded:
+        second = maximize(problem, summit.params | rounded, tuple(rounded), bar)
+        summit = dataclasses.replace(second, steps=summit.steps + second.steps)
+    interrupted = summit.status is Status.INTERRUPTED
+    verdict = Verdict({}, (), ()) if interrupted else judge(problem, summit, tuple(rounded))
+    settings = problem.settings
+    pairs = None if settings.likelihood == "full" else problem.pairs
+    return FitResult(
+        model=problem.restore(summit.params),
+        data=data,
+        pairs=pairs,
+        loglik=float(summit.loglik),
+        converged=summit.status is Status.CONVERGED,
+        message=summit.status.value,
+        n_pairs=int(settings.devices.from_all_hosts(0 if pairs is None else len(pairs)).sum()),
+        likelihood=settings.likelihood,
+        fixed=(*settings.fixed, *rounded),
+        on_bound=verdict.on_bound,
+        unidentified=verdict.unidentified,
+        notes=(*notes, *verdict.notes),
+        steps=summit.steps,
+    )
+
+
+def maximize(
+    problem: Problem, params: Params, hold: tuple[str, ...] = (), bar: Progress | None = None
+) -> Summit:
+    """The maximum from this start: first of the cheaper pilot likelihood, where there is one."""
+    if problem.pilot is problem.objective:
+        return problem.climb(params, hold=hold, progress=bar)
+    first = problem.climb(params, hold=hold, objective=problem.pilot, tolerance=1e-4, progress=bar)
+    if first.status is Status.INTERRUPTED:
+        return dataclasses.replace(first, loglik=problem.objective(first.params).loglik)
+    second = problem.climb(first.params, hold=hold, progress=bar)
+    return dataclasses.replace(second, steps=first.steps + second.steps)
+
+
+def _whole_values(problem: Problem, params: Params) -> Params:
+    """The nearest whole value inside its support, of each free parameter that must be whole."""
+    declared = problem.layout.declarations
+    return {
+        name: np.array(max(np.round(params[name]), math.floor(declared[name].support.lower) + 1.0))
+        for name in problem.layout.free
+        if declared[name].whole
+    }

@@ -1,0 +1,101 @@
+"""The pairwise log likelihood as a pure function."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float
+
+from jaxsk.data import Data, Pairs
+from jaxsk.data.conform import conform
+from jaxsk.errors import unknown_name
+from jaxsk.inference.lanes import lane_sums, tuning
+from jaxsk.inference.layout import Layout, Params
+from jaxsk.inference.rows import Rows, check_pairs, gather
+from jaxsk.models import Model
+
+
+def loglik(
+    model: Model, data: Data, pairs: Pairs, likelihood: str = "pairwise"
+) -> Float[Array, ""]:
+    """The weighted sum of pair log densities, over all replicates, in the caller's precision.
+
+    It works under `jit`, `grad`, `vmap` and `hessian`, in the model and in the data's values.
+    Pairs are summed in chunks, and the gradient in the same pass, so that memory stays flat.
+
+    Args:
+        model: The field.
+        data: The observations. A pair with a missing value adds nothing.
+        pairs: What a rule selected from these data.
+        likelihood: `"conditional"` sums log f(z₁ | z₂) + log f(z₂ | z₁) in place of log f(z₁, z₂).
+    """
+    check_pairs(pairs, data)
+    if likelihood not in ("pairwise", "conditional"):
+        raise unknown_name("likelihood of pairs", likelihood, ["pairwise", "conditional"])
+    model = conform(model, data)
+    if not len(pairs):
+        return jnp.zeros(())
+    layout = Layout.of(model, fixed=model.params)
+    return _compiled(layout, likelihood == "conditional", model.params, data, pairs)
+
+
+def _sums(
+    layout: Layout, conditional: bool, params: Params, data: Data, pairs: Pairs, platform: str
+) -> tuple[Float[Array, ""], Params]:
+    lanes = min(tuning(platform).lanes, len(pairs))
+    per_replicate = -(-len(pairs) // lanes)
+    model, stand_in = layout.model(params), lax.stop_gradient(jnp.nanmax(data.values))
+
+    def chunk(k: Array) -> tuple[Rows, Bool[Array, " lanes"]]:
+        # The last chunk moves back to stay inside the arrays, and skips what was counted.
+        replicate, wanted = lax.div(k, jnp.int32(per_replicate)), k % per_replicate * lanes
+        start = jnp.minimum(wanted, len(pairs) - lanes)
+        some = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, lanes), pairs)
+        rows = gather(model, data, some, replicate, weighted=True)
+        seen = ~(jnp.isnan(rows.z1) | jnp.isnan(rows.z2))
+        z1, z2 = (jnp.where(seen, z, stand_in) for z in (rows.z1, rows.z2))
+        return rows._replace(z1=z1, z2=z2), seen & (start + jnp.arange(lanes) >= wanted)
+
+    n_chunks = data.n_replicates * per_replicate
+    sums = lane_sums(layout, conditional, params, chunk, n_chunks, platform)
+    return jax.tree.map(lambda lanes: lanes.sum(-1), sums)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _total(layout: Layout, conditional: bool, params: Params, data: Data, pairs: Pairs) -> Array:
+    return _sums(layout, conditional, params, data, pairs, jax.default_backend())[0]
+
+
+def _total_jvp(layout: Layout, conditional: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Derivatives in the parameters come from the value's own pass; the rest, from autodiff."""
+    params, data, pairs = primals
+    moved = {name: dx for name, dx in tangents[0].items() if not isinstance(dx, SymbolicZero)}
+    leaves, structure = jax.tree.flatten((data, pairs))
+    others = dict(enumerate(jax.tree.leaves(tangents[1:])))
+    others = {k: dx for k, dx in others.items() if not isinstance(dx, SymbolicZero)}
+    with_free = dataclasses.replace(layout, free=tuple(moved))
+    value, gradient = _sums(with_free, conditional, params, data, pairs, jax.default_backend())
+    change = sum(
+        (jnp.sum(gradient[name] * dx) for name, dx in moved.items()), jnp.zeros_like(value)
+    )
+    if others:
+
+        def of_others(changed: dict[int, Array]) -> Array:
+            inputs = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
+            data, pairs = jax.tree.unflatten(structure, inputs)
+            return _sums(layout, conditional, params, data, pairs, "any")[0]
+
+        change += jax.jvp(of_others, ({k: leaves[k] for k in others},), (others,))[1]
+    return value, change
+
+
+_total.defjvp(_total_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(layout: Layout, conditional: bool, params: Params, data: Data, pairs: Pairs) -> Array:
+    return _total(layout, conditional, params, data, pairs)

@@ -1,0 +1,193 @@
+"""One likelihood to maximise: a model, its data and pairs, and the parameters that are free."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsk.data import Data, Pairs
+from jaxsk.data.arrays import evolve
+from jaxsk.errors import InputError
+from jaxsk.inference.box import Box, Vector
+from jaxsk.inference.devices import Devices
+from jaxsk.inference.full import FullObjective
+from jaxsk.inference.layout import Layout, Params
+from jaxsk.inference.minimize import Minimizer, Status
+from jaxsk.inference.objective import Objective
+from jaxsk.inference.pairwise import PairwiseObjective
+from jaxsk.inference.start import Survey
+from jaxsk.inference.steppers import Point
+from jaxsk.models import Model
+from jaxsk.progress import Progress
+
+_PILOT_ROWS = 100_000  # a fit of many more rows than this starts on so many of them
+
+
+class Settings(NamedTuple):
+    """The options of `fit`, checked."""
+
+    fixed: tuple[str, ...]
+    likelihood: str
+    optimizer: Any
+    dtype: type
+    devices: Devices
+
+
+@dataclasses.dataclass(frozen=True)
+class Summit:
+    """Where a climb ended. `params` are those of the centred data."""
+
+    params: Params
+    loglik: float
+    point: Point
+    status: Status
+    steps: int
+
+
+class Problem:
+    """A conformed model with its data. It must be built and used with float64 enabled.
+
+    Covariates are centred when `loc` is free, and in float32 the values too, which changes `loc`
+    and nothing else. `model`, `data` and all parameters here are those of the centred data, and
+    `restore` undoes that.
+    """
+
+    def __init__(self, model: Model, data: Data, pairs: Pairs, settings: Settings) -> None:
+        self.settings, self.pairs = settings, pairs
+        self.layout = Layout.of(model, settings.fixed)
+        self.data = self._centre(model, data)
+        self.model = self.layout.model(self.shift(model.params))
+        self._survey = Survey(self.model, self.data, pairs, settings.fixed)
+        if self._survey.is_exact:
+            raise InputError(
+                "The covariates explain the values exactly, which leaves no variation to fit: "
+                "check that the value column is not among them."
+            )
+        sizes = self._survey.magnitudes
+        ends = settings.devices.from_all_hosts([sizes.shortest, sizes.longest])
+        sizes = sizes._replace(shortest=ends[:, 0].min(), longest=ends[:, 1].max())
+        self.magnitudes, single = sizes, settings.dtype is np.float32
+        self.box = Box(self.layout, self.model.params, data.sites.space, sizes, single)
+        self.tolerance, self._noise = (1e-5, 1e-5) if single else (1e-9, 1e-9)
+
+        pairwise = self.pairwise(pairs)
+        self.objective: Objective = pairwise
+        self.pilot: Objective = pairwise
+        if settings.likelihood == "full":
+            self.objective = FullObjective(self.layout, self.data, pairwise)
+        elif (step := int(min(pairwise.n_rows // _PILOT_ROWS, len(pairs) // 1000))) >= 4:
+            self.pilot = self.pairwise(pairs[np.arange(0, len(pairs), _coprime(step, data))])
+
+    def pairwise(self, pairs: Pairs) -> PairwiseObjective:
+        """The likelihood of these pairs, of the kind and on the devices that the fit asked for."""
+        _, likelihood, _, dtype, devices = self.settings
+        conditional = likelihood == "conditional"
+        return PairwiseObjective(
+            self.model, self.layout, self.data, pairs, conditional, dtype, devices
+        )
+
+    def shift(self, params: Params, sign: float = 1.0) -> Params:
+        """The parameters that give the centred data the likelihood that `params` give the data."""
+        trend = 0.0 if self._centre_x is None else self._centre_x @ params["beta"]
+        return params | {"loc": np.asarray(params["loc"] + sign * (trend - self._centre_z))}
+
+    def restore(self, params: Params) -> Model:
+        """The model of the data as they were given."""
+        return self.layout.model(self.shift(params, -1.0) | self._given_loc)
+
+    def start(self) -> Params:
+        """The best of the model's own values and of the guesses from the data."""
+        own, (margin, *margins) = self.model.params, self._survey.margins()
+        dependence = self._best([margin | each for each in self._survey.dependences()])
+        best = self._best([dependence, *(dependence | each for each in margins)])
+        # A null value inside the support, such as no skew, can be a stationary point.
+        declared = self.layout.declarations
+        nulls = {name: best[name] for name in own if np.any(own[name] == declared[name].null)}
+        return self._best([best, own | nulls], required=True)
+
+    def evaluate(self, at: Vector, objective: Objective) -> Point | None:
+        """The loss at a point of the box, or `None` where the model or its likelihood fails."""
+        params = self.box.decode(at)
+        try:
+            self.layout.model(params).check_space(self.data.sites.space)
+        except InputError:
+            return None
+        found = objective(params)
+        if not found.is_finite:
+            return None
+        jacobian, share = self.box.jacobian(at), 1 / objective.weight
+        information = jacobian.T @ found.information @ jacobian * share
+        return Point(at, -found.loglik * share, -jacobian.T @ found.gradient * share, information)
+
+    def climb(
+        self,
+        params: Params,
+        *,
+        hold: Collection[str] = (),
+        objective: Objective | None = None,
+        tolerance: float | None = None,
+        progress: Progress | None = None,
+    ) -> Summit:
+        """Maximises the objective from `params`, with the parameters in `hold` kept as they are."""
+        objective, at = objective or self.objective, self.box.encode(params)
+        tolerance = max(tolerance or self.tolerance, 1e-6 * (self.settings.optimizer is not None))
+        lower, upper = self.box.lower.copy(), self.box.upper.copy()
+        for where in (self.layout.slices[name] for name in hold):
+            lower[where] = upper[where] = at[where]
+        if (start := self.evaluate(at, objective)) is None:
+            raise _not_finite()
+
+        def report(point: Point, slope: float) -> None:
+            if progress is not None:
+                done = np.clip(math.log(max(slope, tolerance)) / math.log(tolerance), 0, 1)
+                progress.update(done, f"log likelihood {-point.loss * objective.weight:,.2f}")
+
+        point, status, steps = Minimizer(
+            lambda at: self.evaluate(at, objective), lower, upper, self.box.stride,
+            tolerance, self._noise, self.settings.optimizer, report,
+        ).run(start)  # fmt: skip
+        params = self.box.decode(point.at) | {name: params[name] for name in hold}
+        return Summit(params, -point.loss * objective.weight, point, status, steps)
+
+    def _best(self, guesses: list[Params], required: bool = False) -> Params:
+        own, scored = self.model.params, []
+        for guess in guesses:
+            free = {n: _like(guess[n], own[n]) for n in self.layout.free if n in guess}
+            at = self.settings.devices.from_all_hosts(self.box.encode(own | free))[0]
+            point = self.evaluate(at, self.pilot)
+            scored.append((np.inf if point is None else point.loss, at))
+        loss, at = min(scored, key=lambda each: each[0])
+        if required and loss == np.inf:
+            raise _not_finite()
+        return self.box.decode(at)
+
+    def _centre(self, model: Model, data: Data) -> Data:
+        self._centre_x, self._centre_z, sites = None, np.zeros(()), data.sites
+        self._given_loc = {"loc": model.loc} if "loc" in self.settings.fixed else {}
+        if model.beta is not None and "loc" in self.layout.free:
+            self._centre_x = sites.covariates.reshape(-1, len(model.beta)).mean(axis=0)
+            data = evolve(data, sites=evolve(sites, covariates=sites.covariates - self._centre_x))
+        if self.settings.dtype is np.float32:
+            self._centre_z = np.nanmean(data.cube, axis=(0, 1)).reshape(np.shape(model.loc))
+            data = evolve(data, values=data.values - self._centre_z)
+        return data
+
+
+def _like(guess: Any, own: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(np.squeeze(guess) if not np.ndim(own) else guess, np.shape(own))
+
+
+def _coprime(step: int, data: Data) -> int:
+    """A step near this one that meets every combination of variables, whatever their order."""
+    while math.gcd(step, data.n_variables) > 1:
+        step += 1
+    return step
+
+
+def _not_finite() -> InputError:
+    return InputError(
+        "The likelihood is not finite at any starting value. Check the fixed parameters; sites "
+        "that coincide need a nugget under the full likelihood."
+    )

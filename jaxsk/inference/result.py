@@ -1,0 +1,94 @@
+"""What a fit gives back."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsk.data import Data, Pairs
+from jaxsk.inference.layout import Layout
+from jaxsk.models import Model
+from jaxsk.tables import Report, Table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitResult:
+    """A fitted model, with what it was fitted to and how the fit ended.
+
+    Attributes:
+        model: The model at the estimates.
+        data: The observations.
+        pairs: Their pairs; `None` under the full likelihood. On several hosts, this host's own.
+        loglik: The log likelihood at the estimates.
+        converged: Whether the estimates are a maximum. If not, `message` says why.
+        message: Why the fit stopped.
+        n_pairs: How many pairs each replicate has; 0 under the full likelihood.
+        likelihood: `"pairwise"`, `"conditional"` or `"full"`.
+        fixed: The names of the parameters that were not estimated.
+        on_bound: The parameters that ended on a bound, with `"lower"` or `"upper"`.
+        unidentified: The parameters that the data seem not to determine.
+        notes: All of that in words, with advice.
+        steps: How many steps the optimiser took.
+    """
+
+    model: Model
+    data: Data
+    pairs: Pairs | None
+    loglik: float
+    converged: bool
+    message: str
+    n_pairs: int
+    likelihood: str
+    fixed: tuple[str, ...]
+    on_bound: dict[str, str]
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
+    steps: int
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Every parameter by name, fixed ones too: a float, or an array if it has entries."""
+        params = self.model.params.items()
+        return {name: np.array(value) if np.ndim(value) else float(value) for name, value in params}
+
+    def summary(self) -> Report:
+        """The fit as text, which shows as a table in a notebook."""
+        status = "converged" if self.converged else "NOT CONVERGED"
+        return Report(
+            [*self.heading(), f"Log likelihood {self.loglik:.4f}, {status} in {self.steps} steps"],
+            Table(("parameter", "estimate", ""), self.rows()),
+            [*([] if self.converged else [self.message]), *self.notes],
+        )
+
+    def heading(self) -> list[str]:
+        """Two lines on the model and the data."""
+        data = self.data
+        counts = [f"{data.n_observed:,} observations", f"{len(data.sites):,} sites"]
+        counts += [f"{data.n_replicates:,} replicates"] * (data.n_replicates > 1)
+        counts += [f"{data.n_missing:,} missing"] * (data.n_missing > 0)
+        counts += [f"{self.n_pairs:,} pairs"] * (self.n_pairs > 0)
+        return [
+            f"{self.model.title}, by {self.likelihood} likelihood",
+            f"{' and '.join(data.variables or [data.name])}: {', '.join(counts)}",
+        ]
+
+    def rows(self) -> list[tuple[str, float, str]]:
+        """The label, value and remarks of each entry of each parameter."""
+        layout, sites = Layout.of(self.model), self.data.sites
+        labels = layout.labels(sites.covariate_names, self.data.variables)
+        values, rows = layout.vector(self.model.params), []
+        for name, where in layout.slices.items():
+            declaration = layout.declarations[name]
+            unit = sites.unit if declaration.units == "distance" else ""
+            remarks = [unit, "fixed" if name in self.fixed else "", declaration.note]
+            remark = "; ".join(filter(None, remarks))
+            rows += [
+                (a, float(b), remark) for a, b in zip(labels[where], values[where], strict=True)
+            ]
+        return rows
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,122 @@
+"""Starting values, and the magnitudes that bound a fit, from the data."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.data import Data, Pairs
+from jaxsk.data.conform import covariate_effect
+from jaxsk.inference.box import Magnitudes
+from jaxsk.inference.layout import Params
+from jaxsk.models import Model, Sample
+from jaxsk.models.cross import symmetric
+
+_ENOUGH = 200_000  # values or rows, for figures that only start a fit
+
+
+class Survey:
+    """A first look at the data: a least-squares trend, its residuals, and how alike pairs are."""
+
+    def __init__(self, model: Model, data: Data, pairs: Pairs, fixed: Collection[str]) -> None:
+        self._model, self._fixed = model, fixed
+        self._beta = model.beta
+        if model.beta is not None and "beta" not in fixed:
+            offset = np.asarray(model.loc) if "loc" in fixed else None
+            self._beta = _least_squares(data, offset).reshape(model.beta.shape)
+        residual = data.cube - covariate_effect(model.replace(beta=self._beta), data.sites)
+        columns = [column[~np.isnan(column)] for column in residual.reshape(-1, data.n_variables).T]
+        figures = np.array([_describe(column) for column in columns]).T
+        self._sample = Sample(*figures)
+        self.is_exact = bool(np.any(self._sample.sd <= 1e-13 * np.nanmax(np.abs(data.cube))))
+        if not self.is_exact:
+            self._look_at_pairs(residual, pairs)
+            self.magnitudes = self._measure(data, pairs)
+
+    def margins(self) -> list[Params]:
+        """The family's guesses, with the trend."""
+        one = not self._model.is_multivariate
+        sample = Sample(*(figure[0] for figure in self._sample)) if one else self._sample
+        trend = {} if self._beta is None else {"beta": self._beta}
+        return [guess | trend for guess in self._model.starting_values(sample)]
+
+    def dependences(self) -> list[Params]:
+        """Guesses at nugget and lengthscale. The first suits an exponential correlation."""
+        nugget = self._model.nugget if "nugget" in self._fixed else (1 - self._near) / 2
+        decay = -np.log(np.clip(self._overall / (1 - nugget), 0.05, 0.999))
+        lengthscale = self._distance / decay
+        if not np.ndim(self._model.latent.lengthscale):
+            lengthscale = lengthscale.mean()
+        shared = {"nugget": nugget}
+        if self._model.is_multivariate:
+            cross = symmetric(self._cross)
+            shared["cross"] = cross if np.ndim(self._model.params["cross"]) else cross[0, 1]
+        return [shared | {"lengthscale": factor * lengthscale} for factor in (1.0, 4.0, 0.25)]
+
+    def _look_at_pairs(
+        self, residual: Float[np.ndarray, "replicates sites p"], pairs: Pairs
+    ) -> None:
+        """Correlations of the residuals, with outliers pulled in: of near pairs, and of all."""
+        sample, count = self._sample, residual.shape[2]
+        n_rows = len(pairs) * len(residual)
+        step = 1 + n_rows // (_ENOUGH // 20 * count**2)
+        while math.gcd(step, len(pairs)) > 1 and len(residual) > 1:
+            step += 1
+        replicate, pair = np.divmod(np.arange(0, n_rows, step), len(pairs))
+        a, b = (c[pair] for c in pairs.components) if pairs.components else (0 * pair, 0 * pair)
+        scores = np.clip((residual - sample.median) / sample.robust_sd, -3, 3)
+        x, y = scores[replicate, pairs.i[pair], a], scores[replicate, pairs.j[pair], b]
+        h, seen = pairs.distance[pair], ~np.isnan(x + y)
+
+        def correlation(rows: np.ndarray, nearest: float = 1.0) -> float:
+            if not rows.any():
+                return 0.0
+            rows = rows & (h <= np.quantile(h[rows], nearest))
+            squares = np.sum(x[rows] ** 2 + y[rows] ** 2)
+            return 2 * np.sum(x[rows] * y[rows]) / squares if squares else 0.0
+
+        own = [seen & (a == k) & (b == k) for k in range(count)]
+        self._near = np.clip([correlation(rows, 0.25) for rows in own], 0.05, 0.9999)
+        self._overall = np.array([correlation(rows) for rows in own])
+        self._distance = np.array([h[rows].mean() if rows.any() else h.mean() for rows in own])
+        self._distance = np.maximum(self._distance, 1e-3 * pairs.distance.max())
+        mixed = zip(*np.triu_indices(count, 1), strict=True)
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        cross = [correlation(seen & (low == i) & (high == j), 0.1) for i, j in mixed]
+        self._cross = 0.8 * np.array(cross)
+
+    def _measure(self, data: Data, pairs: Pairs) -> Magnitudes:
+        sample, table = self._sample, data.sites.covariates
+        wide = np.maximum(sample.sd, sample.robust_sd)
+        if "loc" in self._fixed:
+            wide = np.maximum(wide, np.abs(sample.mean - self._model.loc))
+        spread = np.sqrt(np.mean(np.square(table), axis=tuple(range(table.ndim - 1))))
+        beta = wide / np.where(spread > 0, spread, 1.0)[:, None]
+        shortest = pairs.distance.min(initial=np.inf, where=pairs.distance > 0)
+        longest = pairs.distance.max()
+        return Magnitudes(np.minimum(sample.sd, sample.robust_sd), wide, beta, shortest, longest)
+
+
+def _least_squares(data: Data, loc: np.ndarray | None) -> Float[np.ndarray, "covariates p"]:
+    """The slopes of each variable: with an intercept, or about a given `loc`."""
+    cube, table = data.cube, data.sites.covariates
+    table = np.broadcast_to(table, (*cube.shape[:2], table.shape[-1]))
+    slopes = []
+    for k in range(data.n_variables):
+        replicate, site = np.nonzero(~np.isnan(cube[..., k]))
+        some = slice(None, None, 1 + len(site) // (5 * _ENOUGH))
+        x, z = table[replicate[some], site[some]], cube[replicate[some], site[some], k]
+        x, z = (x - x.mean(axis=0), z - z.mean()) if loc is None else (x, z - loc.flat[k])
+        size = np.maximum(np.abs(x).max(axis=0), 1e-300)
+        slopes.append(np.linalg.lstsq(x / size, z)[0] / size)
+    return np.transpose(slopes)
+
+
+def _describe(values: Float[np.ndarray, " n"]) -> tuple[float, ...]:
+    """The figures of a `Sample`."""
+    mean, sd = values.mean(), values.std()
+    low, median, high = np.quantile(values[:: 1 + len(values) // _ENOUGH], [0.25, 0.5, 0.75])
+    x = (values - mean) / (sd or 1.0)
+    robust_sd = (high - low) / 1.349 if high - low > 1e-9 * sd else sd
+    return mean, sd, median, robust_sd, np.mean(x * x * x), np.mean(np.square(x * x)) - 3

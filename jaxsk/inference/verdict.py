@@ -1,0 +1,71 @@
+"""What a user should know about an estimate: bounds that it reached, and what the data left open.
+
+These are rough screens, made from what the fit has already computed. They are not tests.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsk.inference.problem import Problem, Summit
+
+_NULL_ERRORS = 3.0  # an estimate within so many rough standard errors of its null is not told apart
+_LEAST_GAIN = 6.0  # over independent sites; on white noise twice the gain is about χ² with 2 df
+
+
+class Verdict(NamedTuple):
+    on_bound: dict[str, str]
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def judge(problem: Problem, summit: Summit, held: tuple[str, ...]) -> Verdict:
+    layout, box, data = problem.layout, problem.box, problem.data
+    labels = layout.labels(data.sites.covariate_names, data.variables)
+    names = [name for name, entries in layout.entries.items() for _ in entries]
+    values, sides = layout.vector(summit.params), box.sides(summit.point.at)
+    inside = np.array(
+        [s is None and n not in held for s, n in zip(sides, names, strict=True)], bool
+    )
+    errors, independent = _rough_errors(problem, summit, inside), _is_independent(problem, summit)
+    on_bound, unidentified, notes = {}, [], []
+    for k, (name, label) in enumerate(zip(names, labels, strict=True)):
+        null = layout.declarations[name].null
+        if name in held:
+            continue
+        if side := sides[k]:
+            on_bound[name] = side
+            notes.append(f"{label} is on its {side} bound, {values[k]:.4g}.")
+        elif independent and name in ("nugget", "lengthscale"):
+            unidentified.append(name)
+            notes.append(f"{label} is not identified: the pairs show no spatial correlation.")
+        elif null is not None and layout.declarations[name].chart is None:
+            origin = 0.0 if math.isinf(null) else null
+            if abs(summit.point.at[k] - origin) < _NULL_ERRORS * errors[k]:
+                unidentified.append(name)
+                notes.append(f"{label} is not identified: the data hardly tell it from {null:g}.")
+        elif errors[k] > box.stride[k]:
+            unidentified.append(name)
+            notes.append(f"{label} is not identified: the likelihood is nearly flat in it.")
+    notes += problem.model.advice(on_bound)
+    return Verdict(on_bound, tuple(dict.fromkeys(unidentified)), tuple(notes))
+
+
+def _rough_errors(problem: Problem, summit: Summit, inside: np.ndarray) -> np.ndarray:
+    """Standard errors in the box, as if the observations made up disjoint, independent pairs."""
+    stride = problem.box.stride[inside]
+    scaled = summit.point.information[np.ix_(inside, inside)] * stride * stride[:, None]
+    values, vectors = np.linalg.eigh(scaled * problem.data.n_observed / 2)
+    errors = np.zeros(len(inside))
+    errors[inside] = stride * np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
+    return errors
+
+
+def _is_independent(problem: Problem, summit: Summit) -> bool:
+    """Whether the pairs are about as likely with no correlation between sites."""
+    if "lengthscale" not in problem.layout.free:
+        return False
+    vanishing = 1e-6 * problem.magnitudes.shortest * np.ones_like(summit.params["lengthscale"])
+    alone = problem.objective(summit.params | {"lengthscale": vanishing}).loglik
+    return summit.loglik - alone < _LEAST_GAIN * float(problem.pairs.weight.mean())

@@ -1,0 +1,67 @@
+"""The law of α·|X| + Y for standard normal X and Y, at one site and at two."""
+
+import math
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsk.special.bivariate_normal import log_wedge_chance
+from jaxsk.special.elementary import as_floats, log, log_add
+from jaxsk.special.normal import LOG_2PI, normal_logcdf, normal_logpdf
+
+Batch: TypeAlias = Float[Array, "..."]
+
+
+@jax.jit
+def skew_normal_logpdf(x: Batch, alpha: Batch) -> Batch:
+    """log of (2/ω)·φ(x/ω)·Φ(αx/ω), with ω = √(1 + α²)."""
+    omega = jnp.sqrt(1 + alpha * alpha)
+    return log(2 / omega) + normal_logpdf(x / omega) + normal_logcdf(alpha * x / omega)
+
+
+@jax.jit
+def skew_normal_cdf(x: Batch, alpha: Batch) -> Batch:
+    """2·Φ₂(x/ω, 0; −α/ω)."""
+    x, alpha = as_floats(x, alpha)
+    omega = jnp.sqrt(1 + alpha * alpha)
+    u = jnp.clip(x / omega, -100.0, 100.0)
+    chance = 2 * jnp.exp(log_wedge_chance(u, jnp.zeros_like(u), -alpha / omega, 1 / omega))
+    return jnp.minimum(chance, 1.0)
+
+
+@jax.jit
+def skew_normal_pair_logpdf(
+    x1: Batch, x2: Batch, alpha1: Batch, alpha2: Batch, gap_x: Batch, gap_y: Batch
+) -> Batch:
+    """The log density of two values, where X has correlation ρ = 1 − gap_x and Y has r = 1 − gap_y.
+
+    It is Theorem 3.1 of Bevilacqua, Caamaño, Arellano-Valle and Morales-Oñate (2021), which is
+    smooth at α = 0: for each sign of ρ, twice the normal density of α·X + Y, times the chance
+    that X is positive at both sites given it.
+    """
+    x1, x2, alpha1, alpha2, gap_x, gap_y = as_floats(x1, x2, alpha1, alpha2, gap_x, gap_y)
+    r, det_x, det_y = 1 - gap_y, gap_x * (2 - gap_x), gap_y * (2 - gap_y)
+    aa, v1, v2 = alpha1 * alpha2, 1 + alpha1**2, 1 + alpha2**2
+    # Given the values, X has covariance [[A2, C], [C, A1]] / det.
+    A1, A2 = det_y + alpha1**2 * det_x, det_y + alpha2**2 * det_x
+    over1, over2 = jax.lax.rsqrt(A1), jax.lax.rsqrt(A2)
+    spread = (jnp.sqrt(det_x) * over1) * (jnp.sqrt(det_y) * over2)
+
+    def term(gap: Batch) -> Batch:
+        """For ρ = 1 − gap. Differences such as 1 − rρ are written in the gaps."""
+        rho = 1 - gap
+        det = det_y + aa * aa * det_x + (alpha1 - alpha2) ** 2 + 2 * aa * (gap_y + r * gap)
+        over, shared = jax.lax.rsqrt(det), gap_y + aa * gap
+        w1 = (v2 * (x1 - x2) + (alpha2 * (alpha2 - alpha1) + shared) * x2) * over
+        w2 = (v1 * (x2 - x1) + (alpha1 * (alpha1 - alpha2) + shared) * x1) * over
+        chance = log_wedge_chance(
+            (alpha1 * w1 + rho * alpha2 * w2) * over2,
+            (alpha2 * w2 + rho * alpha1 * w1) * over1,
+            (rho * det_y + aa * r * det_x) * over1 * over2,
+            spread * (det * over),
+        )
+        return chance + log(over) - (x1 * x1 + w2 * w2) * (0.5 / v1)
+
+    return log_add(term(gap_x), term(2 - gap_x)) + math.log(2) - LOG_2PI
