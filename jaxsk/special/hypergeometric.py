@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.special.elementary import as_floats, is_double
-from jaxsk.special.pointwise import pointwise, refuse_nan
+from jaxsk.special.elementary import as_floats
+from jaxsk.special.pointwise import pointwise, refuse_nan, tolerance
 
 _SERIES_TERMS = 64
 _STEP_TERMS = 26
@@ -56,10 +56,6 @@ def hyp2f1(
         "parameters small enough that its terms do not cancel or overflow"
     )
     return refuse_nan(_hyp2f1(*as_floats(a, b, c, x)), message, a=a, b=b, c=c, x=x)
-
-
-def _tolerance(x: Array) -> float:
-    return 1e-10 if is_double(x) else 1e-3
 
 
 def _series(parameters: Parameters, side: Array) -> tuple[Array, Array]:
@@ -114,7 +110,8 @@ def _advance(parameters: Parameters, node: _Node, side: Array) -> tuple[_Node, A
     _, both = lax.scan(term, (node.value, node.slope * u), n)
     terms, errors = both[:, 0], both[:, 1]
     node = _node(following, terms, (errors.sum(axis=0), jnp.tensordot(n, errors, 1)), step)
-    lost = jnp.abs(errors).sum(axis=0) > _tolerance(y) * jnp.maximum(1, jnp.abs(terms).sum(axis=0))
+    size = jnp.maximum(1, jnp.abs(terms).sum(axis=0))
+    lost = jnp.abs(errors).sum(axis=0) > tolerance(y) / 2 * size
     return node, terms * jnp.where(lost, jnp.nan, 1)
 
 
@@ -124,7 +121,7 @@ def _horner(terms: Array, t: Array, row: Array | None = None) -> Array:
     def add(total: Array, term: Array) -> tuple[Array, None]:
         return total * t + (term if row is None else term.at[row].get(mode="clip")), None
 
-    return lax.scan(add, jnp.zeros_like(t), terms, reverse=True, unroll=13)[0]
+    return lax.scan(add, jnp.zeros_like(t), terms, reverse=True)[0]
 
 
 def _one_step(
@@ -152,7 +149,7 @@ def _many_steps(
     ends = jnp.full(_TABLE_STEPS + 1, -side * jnp.inf).at[0].set(node.y)
     table = jnp.zeros((_STEP_TERMS, _TABLE_STEPS), y.dtype)
     _, node, ends, table = lax.while_loop(unfinished, fill, (0, node, ends, table))
-    row = jnp.searchsorted(-side * ends[1:-1], -side * y, method="scan_unrolled")
+    row = jnp.searchsorted(-side * ends[1:-1], -side * y)
     return node, _horner(table, (ends[row] - y) / (ends[row] - ends[row + 1]), row)
 
 
@@ -220,6 +217,11 @@ def _ends_series(a: Array) -> Array:
     return (a <= 0) & (a == jnp.round(a))
 
 
+def _degree(a: Array, b: Array) -> Array:
+    """The degree of the series, which is ∞ unless a or b ends it."""
+    return jnp.minimum(*(jnp.where(_ends_series(v), -v, jnp.inf) for v in (a, b)))
+
+
 def _polynomial(degree: Array, b: Array, c: Array, x: Array) -> tuple[Array, Array]:
     """Fₙ = ₂F₁(−n, b; c; x) and its error, by Gauss's relation in the differences Dₙ = Fₙ − Fₙ₋₁:
 
@@ -259,18 +261,18 @@ def _evaluate(a: Array, b: Array, c: Array, x: Array) -> Array:
     That includes the polynomials in Euler's F = (1 − x)^(c − a − b)·₂F₁(c − a, c − b; c; x).
     """
     general = _continued(a, b, c, x)
-    euler = ~(_ends_series(a) | _ends_series(b))
+    euler = (_degree(c - a, c - b) < _degree(a, b)) & (x < 1) & ~_ends_series(c)
     p, q = jnp.where(euler, c - a, a), jnp.where(euler, c - b, b)
-    swap = ~_ends_series(p) | (_ends_series(q) & (q > p))
+    swap = -p != _degree(p, q)
     p, q = jnp.where(swap, q, p), jnp.where(swap, p, q)
-    ends = _ends_series(p) & (p > -_MOST_STEPS) & ~(_ends_series(c) & (euler | (c > p)))
+    ends = _ends_series(p) & (p > -_MOST_STEPS) & ~(_ends_series(c) & (c > p))
 
     def mended() -> Array:
         value, error = _polynomial(jnp.where(ends, -p, 0), q, c, x)
         factor = jnp.where(euler, 1 - x, 1) ** jnp.where(euler, c - a - b, 0)
-        accurate = error < _tolerance(x) / 100 * jnp.abs(value)
-        passable = error * factor < _tolerance(x) * jnp.maximum(1, jnp.abs(value * factor))
-        better = (accurate | (passable & jnp.isnan(general))) & (~euler | (x < 1))
+        accurate = error < tolerance(x) / 100 * jnp.abs(value)
+        passable = error * factor < tolerance(x) * jnp.maximum(1, jnp.abs(value * factor))
+        better = accurate | (passable & jnp.isnan(general))
         return jnp.where(ends & better, _while_whole(value * factor, general, p), general)
 
     return lax.cond(ends.any(), mended, lambda: general)

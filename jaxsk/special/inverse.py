@@ -20,7 +20,7 @@ class _Search(NamedTuple):
     high: Float[Array, "..."]
     miss: Float[Array, "..."]  # before the last step, if that was Newton's
     done: Bool[Array, "..."]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def invert_cdf(
@@ -87,11 +87,11 @@ def _search(cdf: Function, logpdf: Function, p: Array, start: Array, width: Arra
         new = jnp.where(done, last, jnp.where(useful, newton, fallback))
         new = jnp.where(search.done, x, jnp.where(jnp.isnan(value), jnp.nan, new))
         miss = jnp.where(useful, jnp.abs(miss), jnp.inf)
-        return _Search(new, low, high, miss, search.done | done, search.count + 1)
+        return _Search(new, low, high, miss, search.done | done, search.steps + 1)
 
     far = jnp.full_like(start, jnp.inf)
     first = _Search(start, -far, far, far, jnp.zeros(start.shape, bool), jnp.int32(0))
-    found = lax.while_loop(lambda s: ~s.done.all() & (s.count < _MOST_STEPS), step, first)
+    found = lax.while_loop(lambda s: ~s.done.all() & (s.steps < _MOST_STEPS), step, first)
     return jnp.where(found.done, found.x, jnp.nan)
 
 

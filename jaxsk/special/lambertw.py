@@ -49,10 +49,11 @@ def _principal(x: Array) -> Array:
     # The distance to −1/e needs more digits of 1/e than one float holds.
     nearest = float(np.asarray(_INVERSE_E[0], x.dtype))
     rest = _INVERSE_E[0] - nearest + _INVERSE_E[1]
-    p = jnp.sqrt(jnp.maximum(2 * math.e * (x + nearest) + 2 * math.e * rest, 0))
+    below = jnp.where(x < 0, x, 0)
+    p = jnp.sqrt(jnp.maximum(2 * math.e * (below + nearest) + 2 * math.e * rest, 0))
     series = polynomial(p, _branch_series())
-    w = jnp.where(x < -0.1, series, x * (1 - x))
-    negative = jnp.where(p < 0.55, series, _refine(_refine(w, x), x))
+    w = jnp.where(x < -0.1, series, below * (1 - below))
+    negative = jnp.where(p < 0.55, series, _refine(_refine(w, below), below))
     return jnp.where(x >= 0, _nonnegative(x), jnp.where(x >= -nearest, negative, jnp.nan))
 
 

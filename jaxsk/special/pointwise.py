@@ -1,17 +1,25 @@
 """What special functions that loop until they converge have in common."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from jaxsk.errors import InputError
+from jaxsk.special.elementary import is_double
 
 Function = Callable[..., Float[Array, "..."]]
+
+
+def tolerance(x: Array) -> float:
+    """The estimated error, over max(1, |result|), above which a result is withheld."""
+    return 1e-10 if is_double(x) else 1e-3
 
 
 def refuse_nan(result: Array, message: str, **arguments: Any) -> Array:
@@ -33,25 +41,29 @@ def pointwise(function: Function, last_slope: Function | None = None) -> Functio
     gradient stores nothing for each turn of a loop. `last_slope` is the derivative in the last
     argument, where that has a closed form. The result may have axes after the broadcast ones.
     """
-    wrapped = jax.custom_jvp(_vmap_by_broadcasting(function))
+    return functools.partial(_call.bind, function=jax.jit(function), last_slope=last_slope)
 
-    def rule(arguments: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
-        moved = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-        slopes = {}
-        if last_slope and moved[-1] == len(arguments) - 1:
-            slopes[moved.pop()] = last_slope(*arguments)
-        if moved:
-            jet = pointwise(_jet(function, moved), last_slope and _jet(last_slope, moved))
-            value, *partials = jnp.unstack(jet(*arguments), axis=-1)
-            slopes.update(zip(moved, partials, strict=True))
-        else:
-            value = wrapped(*arguments)
-        trailing = (..., *[None] * (value.ndim - max(map(jnp.ndim, arguments))))
-        terms = [slope * jnp.asarray(tangents[i])[trailing] for i, slope in slopes.items()]
-        return value, sum(terms[1:], terms[0])
 
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+def _jvp(
+    arguments: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    function: Function,
+    last_slope: Function | None,
+) -> tuple[Array, Array]:
+    moved = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    slopes = {}
+    if last_slope and moved[-1] == len(arguments) - 1:
+        slopes[moved.pop()] = last_slope(*arguments)
+    if moved:
+        jet = pointwise(_jet(function, moved), last_slope and _jet(last_slope, moved))
+        value, *partials = jnp.unstack(jet(*arguments), axis=-1)
+        slopes.update(zip(moved, partials, strict=True))
+    else:
+        value = _call.bind(*arguments, function=function, last_slope=last_slope)
+    trailing = (..., *[None] * (value.ndim - max(map(jnp.ndim, arguments))))
+    terms = [slope * jnp.asarray(tangents[i])[trailing] for i, slope in slopes.items()]
+    return value, sum(terms[1:], terms[0])
 
 
 def _jet(function: Function, moved: Sequence[int]) -> Function:
@@ -72,15 +84,27 @@ def _jet(function: Function, moved: Sequence[int]) -> Function:
     return jet
 
 
-def _vmap_by_broadcasting(function: Function) -> Function:
-    """Under `vmap`, work that depends on unmapped arguments alone is then still done once."""
-    mapped = jax.custom_batching.custom_vmap(function)
+def _vmap(
+    arguments: Sequence[Array], axes: Sequence[int | None], **rules: Any
+) -> tuple[Array, int]:
+    """Maps by broadcasting, so work that depends on unmapped arguments alone is still done once."""
+    pairs = list(zip(arguments, axes, strict=True))
+    rank = max(jnp.ndim(value) - (axis is not None) for value, axis in pairs)
 
-    @mapped.def_vmap
-    def rule(_: int, batched: Sequence[bool], *arguments: Array) -> tuple[Array, bool]:
-        pairs = list(zip(arguments, batched, strict=True))
-        rank = max(value.ndim - is_batched for value, is_batched in pairs)
-        aligned = [jnp.expand_dims(v, range(1, 2 + rank - v.ndim)) if b else v for v, b in pairs]
-        return mapped(*aligned), True
+    def align(value: Array, axis: int) -> Array:
+        return jnp.expand_dims(jnp.moveaxis(value, axis, 0), range(1, 2 + rank - value.ndim))
 
-    return lambda *arguments: mapped(*arguments)
+    return _call.bind(*(v if axis is None else align(v, axis) for v, axis in pairs), **rules), 0
+
+
+def _run(*arguments: Array, function: Function, **_: Any) -> Array:
+    return function(*arguments)
+
+
+# A primitive, since JAX drops a `custom_jvp` when it differentiates a `scan` for the second time.
+_call = Primitive("pointwise")
+_call.def_impl(_run)
+_call.def_abstract_eval(lambda *types, function, **_: function.trace(*types).jaxpr.out_avals[0])
+mlir.register_lowering(_call, mlir.lower_fun(_run, multiple_results=False))
+ad.primitive_jvps[_call] = _jvp
+batching.primitive_batchers[_call] = _vmap

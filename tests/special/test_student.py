@@ -73,10 +73,21 @@ def test_cdf_in_both_tails():
 def test_cdf_derivatives():
     points = np.array([[-25, 3], [-2.1, 40], [0, 4], [0.8, 0.7], [3, 6], [-3, 1e6]])
     first = jax.grad(lambda v: student_cdf(*v))
-    slope, curvature = jax.jit(jax.vmap(lambda v: (first(v), jax.jacrev(first)(v))))(points)
+    both = jax.jacrev(lambda v: (first(v),) * 2, has_aux=True)
+    curvature, slope = jax.jit(jax.vmap(both))(points)
     ours = *slope.T, *curvature.reshape(-1, 4).T
     for each, order in zip(ours, [(1, 0), (0, 1), (2, 0), (1, 1), (1, 1), (0, 2)], strict=True):
         np.testing.assert_allclose(each, exact(cdf, *points.T, order=order), rtol=1e-9, atol=1e-40)
+
+
+def test_cdf_is_differentiated_twice_inside_a_scan():
+    x = np.array([-3, 0.2])
+
+    def total(df):
+        return jax.lax.scan(lambda s, x: (s + student_cdf(x, df), None), 0.0, x)[0]
+
+    theirs = exact(cdf, x, 4, order=(0, 2)).sum()
+    assert jax.jit(jax.grad(jax.grad(total)))(4.0) == pytest.approx(theirs, rel=1e-10)
 
 
 def test_quantile():
