@@ -12,7 +12,7 @@ with one small product for each ν, and three short polynomials for each distanc
 import abc
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from numpy.polynomial import chebyshev
 from scipy.special import gamma, rgamma
 
 from jaxsk.parameters import Parameter, is_traced
-from jaxsk.special.elementary import as_floats, is_double, one_minus_exp
+from jaxsk.special.elementary import as_floats, is_double
 
 # Numbers of terms for float64. Float32 takes about half.
 _SERIES_TERMS = 14
@@ -125,35 +125,49 @@ def _table(family: Expansion, rows: range, double: bool) -> Float[np.ndarray, "r
     return np.stack([row(n) for n in rows])
 
 
-def _coefficients(family: Expansion, rows: range, nu: Array, n: Array) -> list[Array]:
-    """Those of P, Q and R at this ν, along a last axis."""
+class _Row(NamedTuple):
+    """All that varies with ν: itself, and the coefficients of P, Q and R along a last axis."""
+
+    nu: Array
+    p: Array
+    q: Array
+    r: Array
+
+
+def _look_up(family: Expansion, rows: range, nu: Array) -> tuple[_Row, Array]:
+    """The row at this ν, and its n."""
+    n = jnp.clip(jnp.floor(jax.lax.stop_gradient(nu) + 0.5), rows[0], rows[-1])
+    # Rounding to float32 can move ν just over the end of a row. Further out there is no answer.
+    nu = jnp.where(jnp.abs(nu - n) < 0.501, nu, jnp.nan)
     order, near, _ = _sizes(family, rows, is_double(nu))
     table = jnp.asarray(_table(family, rows, is_double(nu)), nu.dtype)
     t, k = 2 * (nu - n)[..., None], np.arange(order)
     powers = math.prod(jnp.where(k >> b & 1, t ** (2**b), 1.0) for b in range(order.bit_length()))
     basis = jnp.matmul(powers, _to_powers(order).T.astype(nu.dtype), precision="highest")
-    row = table[(n - rows[0]).astype(jnp.int32)]
-    values = jnp.einsum("...k,...kc->...c", basis, row, precision="highest")
-    return jnp.split(values, [near, 2 * near], axis=-1)
+    entries = table[(n - rows[0]).astype(jnp.int32)]
+    values = jnp.einsum("...k,...kc->...c", basis, entries, precision="highest")
+    return _Row(nu, *jnp.split(values, [near, 2 * near], axis=-1)), n
 
 
 @jax.custom_jvp
 @jax.jit
-def _horner(coefficients: Float[Array, "... terms"], x: Array) -> Array:
-    """A polynomial whose derivatives are polynomials too, and so share no partial sums."""
-    *rest, total = jnp.unstack(coefficients, axis=-1)
-    for coefficient in reversed(rest):
-        total = total * x + coefficient
-    return total
+def _polynomial(coefficients: Float[Array, "... terms"], x: Array) -> Array:
+    """Estrin's scheme, which keeps a CPU busy where Horner's would wait on each step."""
+    terms = list(jnp.unstack(coefficients, axis=-1))
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
-@functools.partial(_horner.defjvp, symbolic_zeros=True)
-def _horner_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+@functools.partial(_polynomial.defjvp, symbolic_zeros=True)
+def _polynomial_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Derivatives are polynomials of their own, so that no partial sum has to be stored."""
     (c, x), (dc, dx) = primals, tangents
-    changes = [] if isinstance(dc, SymbolicZero) else [_horner(dc, x)]
+    changes = [] if isinstance(dc, SymbolicZero) else [_polynomial(dc, x)]
     if not isinstance(dx, SymbolicZero):
-        changes.append(_horner(c[..., 1:] * np.arange(1, c.shape[-1], dtype=c.dtype), x) * dx)
-    return _horner(c, x), sum(changes[1:], changes[0])
+        changes.append(_polynomial(c[..., 1:] * np.arange(1, c.shape[-1], dtype=c.dtype), x) * dx)
+    return _polynomial(c, x), sum(changes[1:], changes[0])
 
 
 def _singular_factor(log_q: Array, epsilon: Array, n: Array) -> Array:
@@ -165,46 +179,48 @@ def _singular_factor(log_q: Array, epsilon: Array, n: Array) -> Array:
     power, small = jnp.exp(z), jnp.abs(z) < 0.25
     taylor = jnp.asarray(rgamma(np.arange(2, 14 if is_double(z) else 9)), z.dtype)
     inverse = 1 / jnp.where(jnp.abs(epsilon) < 1e-5, 1.0, epsilon)  # there z is always small
-    quotient = jnp.where(small, log_q * _horner(taylor, z), (power - 1) * inverse)
+    quotient = jnp.where(small, log_q * _polynomial(taylor, z), (power - 1) * inverse)
     return jnp.where(n > 0, quotient, power)
 
 
-def _piecewise(family: Expansion, rows: range, complement: bool, log_x: Array, nu: Array) -> Array:
-    n = jnp.floor(nu + 0.5)
-    # Rounding to float32 can move ν over the end of a row. Further out there is no answer.
-    nu = jnp.where((nu > rows[0] - 0.501) & (nu < rows[-1] + 0.501), nu, jnp.nan)
-    n = jnp.clip(jax.lax.stop_gradient(n), rows[0], rows[-1])
-    p, q, r = _coefficients(family, rows, nu, n)
+def _piecewise(family: Expansion, complement: bool, log_x: Array, row: _Row, n: Array) -> Array:
+    nu, p, q, r = row
     edge = jnp.asarray(family.edge(n), nu.dtype)
     log_edge, x = jnp.log(edge), jnp.exp(jnp.where(log_x > 20, 20.0, log_x))
     near, beyond = x < edge, x >= family.reach
 
     square = jnp.where(near, x * (1 / edge), 1.0) ** 2
     singular = _singular_factor(jnp.where(near, 2 * (log_x - log_edge), 0.0), nu - n, n)
-    series = _horner(p, square) + singular * _horner(q, square)
+    series = _polynomial(p, square) + singular * _polynomial(q, square)
 
     idle = near | beyond
     envelope, u = family.envelope(jnp.where(idle, edge, x), jnp.where(idle, log_edge, log_x), nu, n)
-    log_rho = envelope + _horner(r, u)
-    if complement:
-        return jnp.where(near, series, jnp.where(beyond, 1.0, one_minus_exp(-log_rho)))
-    return jnp.where(near, 1 - series, jnp.where(beyond, 0.0, jnp.exp(log_rho)))
+    rho = jnp.where(beyond, 0.0, jnp.exp(envelope + _polynomial(r, u)))
+    return jnp.where(near, series, 1 - rho) if complement else jnp.where(near, 1 - series, rho)
 
 
-_with_partials = jax.custom_jvp(_piecewise, nondiff_argnums=(0, 1, 2))
-_evaluate = jax.jit(_with_partials, static_argnums=(0, 1, 2))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _value(family: Expansion, rows: range, complement: bool, log_x: Array, nu: Array) -> Array:
+    return _piecewise(family, complement, log_x, *_look_up(family, rows, nu))
 
 
-@functools.partial(_with_partials.defjvp, symbolic_zeros=True)
-def _partials(
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_jvp(
     family: Expansion, rows: range, complement: bool, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    """Forward mode for each argument: reverse mode would carry a table for every distance."""
-    function = functools.partial(_piecewise, family, rows, complement)
-    (log_x, nu), changes = primals, []
-    of_each: list[Any] = [lambda value: function(value, nu), functools.partial(function, log_x)]
-    for of_one, primal, tangent in zip(of_each, primals, tangents, strict=True):
-        if not isinstance(tangent, SymbolicZero):
-            value, slope = jax.jvp(of_one, (primal,), (jnp.ones_like(primal),))
-            changes.append(slope * tangent)
+    """Forward mode for each argument: reverse mode would carry a row for every distance."""
+    (log_x, nu), (d_log_x, d_nu) = primals, tangents
+    look_up = functools.partial(_look_up, family, rows)
+    row, d_row, n = jax.jvp(look_up, (nu,), (jnp.ones_like(nu),), has_aux=True)
+    function = functools.partial(_piecewise, family, complement, n=n)
+    changes = []
+    if not isinstance(d_log_x, SymbolicZero):
+        value, slope = jax.jvp(lambda v: function(v, row), (log_x,), (jnp.ones_like(log_x),))
+        changes.append(slope * d_log_x)
+    if not isinstance(d_nu, SymbolicZero):
+        value, slope = jax.jvp(lambda v: function(log_x, v), (row,), (d_row,))
+        changes.append(slope * d_nu)
     return value, sum(changes[1:], changes[0])
+
+
+_evaluate = jax.jit(_value, static_argnums=(0, 1, 2))

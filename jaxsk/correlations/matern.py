@@ -66,7 +66,7 @@ class Matern(Correlation):
 
 @dataclasses.dataclass(frozen=True)
 class _Expansion(Expansion):
-    """Beyond x = 2, Debye's uniform form leaves a remainder that is smooth in 1/√(ν² + x²)."""
+    """Beyond x = 2, Debye's uniform form leaves a remainder that is smooth in 1/√(n² + x²)."""
 
     rows = range(_SMOOTHEST + 1)
     reach = 2000.0
@@ -78,20 +78,20 @@ class _Expansion(Expansion):
         return 1.0
 
     def envelope(self, x: Array, log_x: Array, nu: Array, n: Array) -> tuple[Array, Array]:
-        r, start = jnp.sqrt(nu**2 + x**2), jnp.sqrt(nu**2 + 4)
-        return jnp.log(nu) + _debye(r, start, nu, log), 2 * start / r - 1
+        r, start = jnp.sqrt(n**2 + x**2), jnp.sqrt(n**2 + 4)
+        return jnp.log(nu) + _debye(r, start, nu, n, log), 2 * start / r - 1
 
     def remainder(self, u: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
-        start = np.sqrt(nu**2 + 4)
+        start = np.sqrt(n**2 + 4)
         r = 2 * start / (u + 1)
-        x = np.sqrt(r**2 - nu**2)
+        x = np.sqrt(r**2 - n**2)
         log_rho_over_nu = np.log(2 * kve(nu, x)) + nu * np.log(x / 2) - gammaln(nu + 1)
-        return log_rho_over_nu - (x + _debye(r, start, nu, np.log))
+        return log_rho_over_nu - (x + _debye(r, start, nu, n, np.log))
 
     def remainder_terms(self, n: int) -> int:
         return 20 if n < 3 else 25
 
 
-def _debye(r: Any, start: Any, nu: Any, log: Callable[[Any], Any]) -> Any:
-    """The bulk of log ρ at r = √(ν² + x²), counted from r = `start`."""
-    return (nu - 0.5) * log((nu + r) * (1 / (nu + start))) - (r - start)
+def _debye(r: Any, start: Any, nu: Any, n: Any, log: Callable[[Any], Any]) -> Any:
+    """The bulk of log ρ at r = √(n² + x²), counted from r = `start`."""
+    return (nu - 0.5) * log((n + r) * (1 / (n + start))) - (r - start)
