@@ -5,10 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.correlations.space import Space
+from jaxsk.correlations.spectra import wendland_log_spectra
 from jaxsk.errors import InputError
 from jaxsk.special.elementary import log1p, one_minus_exp
 
@@ -56,6 +58,11 @@ class Askey(Correlation):
     def check_space(self, space: Space) -> None:
         # A power of 2 or more is valid on the sphere at every lengthscale (Gneiting, 2013).
         check_power("Askey with", self.power, 0.0, space)
+
+    def log_spectra(
+        self, lengthscales: Float[np.ndarray, " n"], space: Space
+    ) -> Float[np.ndarray, "n frequencies"] | None:
+        return wendland_log_spectra(lengthscales, 0.0, self.power, space)
 
     def _decay(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return -self.power * log1p(-jnp.where(x >= 1, 0.0, x))

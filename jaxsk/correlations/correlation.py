@@ -14,7 +14,7 @@ from jaxsk.parameters import POSITIVE, Parameter, check_supports, is_traced, par
 from jaxsk.special.elementary import as_floats, log
 
 # Stands for log 0 and log ∞: every power of x then takes its limit, and no product is 0·∞.
-_LOG_LIMIT = 1e6
+_LOG_LIMIT = 1e9
 
 
 class Correlation(eqx.Module):

@@ -4,9 +4,12 @@ Both leave 1 like x^(2ν). Write ν = n + ε with n whole. Up to an edge, with q
 
     1 − ρ = P(q) + Q(q)·(q^ε − 1)/ε,
 
-a series that has no pole at whole ν. Beyond the edge, log ρ is a known envelope plus a polynomial
-R. The host interpolates the coefficients of P, Q and R in ε, once for each n. Compiled code is left
-with one small product for each ν, and three short polynomials for each distance.
+a series that has no pole at whole ν. Beyond the edge, with a, b and u known functions of x and n,
+
+    ρ = ν·exp((ν − ½)·a + b + R(u)).
+
+The host interpolates the coefficients of the polynomials P, Q and R in ε, once for each n. Compiled
+code is left with one small product for each ν, and a few short polynomials for each distance.
 """
 
 import abc
@@ -14,24 +17,26 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import gamma, rgamma
 
+from jaxsk.correlations.polynomials import exprel, polynomial_at, slope_at
 from jaxsk.parameters import Parameter, is_traced
 from jaxsk.special.elementary import as_floats, is_double
 
-# Numbers of terms for float64. Float32 takes about half.
-_SERIES_TERMS = 14
-_ORDER_TERMS = 26
+Slopes = tuple[Array, Array, Array]  # a value, and its derivatives in log x and in ν
+
+# Numbers of terms in ε, and in P and Q, for float64 and else. The first is even: no node is at 0.
+_TERMS = {True: (26, 14), False: (14, 8)}
 
 
-class Expansion(abc.ABC):
-    """What a family tells of itself. Subclasses are frozen dataclasses, and key the tables."""
+class Expansion(eqx.Module):
+    """What a family tells of itself. Its settings key the tables."""
 
     @property
     @abc.abstractmethod
@@ -52,12 +57,12 @@ class Expansion(abc.ABC):
         """G(s), where ρ is the sum of the residues of Γ(−s)·Γ(ν − s)/Γ(ν)·G(s)·(x/2)^(2s)."""
 
     @abc.abstractmethod
-    def envelope(self, x: Array, log_x: Array, nu: Array, n: Array) -> tuple[Array, Array]:
-        """The envelope of log ρ beyond the edge, and the variable u in [−1, 1] of R."""
+    def envelope(self, x: Array, log_x: Array, n: Array) -> tuple[Array, Array, Array]:
+        """a, b and u beyond the edge, with u in [−1, 1]."""
 
     @abc.abstractmethod
     def remainder(self, u: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
-        """R(u): log ρ less the envelope, on the host."""
+        """R(u), on the host."""
 
     @abc.abstractmethod
     def remainder_terms(self, n: int) -> int:
@@ -71,7 +76,10 @@ class Expansion(abc.ABC):
         if not is_traced(nu):
             n = np.floor(np.asarray(nu) + 0.5)
             rows = range(int(n.min()), int(n.max()) + 1)
-        return _evaluate(self, rows, complement, *as_floats(log_x, nu))
+        log_x, nu = as_floats(log_x, nu)
+        # The table is an argument, so that other rows and settings reuse the compiled code.
+        entries = _table(self, rows, is_double(nu)).astype(nu.dtype)
+        return _evaluate(complement, _Table(self, entries, float(rows[0])), log_x, nu)
 
 
 def _nodes(count: int) -> Float[np.ndarray, " count"]:
@@ -104,16 +112,11 @@ def _series(family: Expansion, n: int, nu: np.ndarray, terms: int) -> list[np.nd
     return [whole + fractional, (nu - n) * fractional] if n else [whole, fractional]
 
 
-def _sizes(family: Expansion, rows: range, double: bool) -> tuple[int, int, int]:
-    """The numbers of terms in ε, in P and Q, and in R. The first is even: no node is at ε = 0."""
-    far = family.remainder_terms(rows[-1])
-    return (_ORDER_TERMS, _SERIES_TERMS, far) if double else (14, 8, far // 2 + 1)
-
-
 @functools.lru_cache(maxsize=64)
 def _table(family: Expansion, rows: range, double: bool) -> Float[np.ndarray, "rows order terms"]:
     """For each n, the Chebyshev coefficients in 2ε of the coefficients of P, Q and R."""
-    order, near, far = _sizes(family, rows, double)
+    (order, near), far = _TERMS[double], family.remainder_terms(rows[-1])
+    far = far if double else far // 2 + 1
     over_order, over_u = _to_chebyshev(order).T, _to_chebyshev(far)
 
     def row(n: int) -> np.ndarray:
@@ -125,6 +128,12 @@ def _table(family: Expansion, rows: range, double: bool) -> Float[np.ndarray, "r
     return np.stack([row(n) for n in rows])
 
 
+class _Table(NamedTuple):
+    family: Expansion
+    entries: Float[Any, "rows order terms"]
+    first_row: float
+
+
 class _Row(NamedTuple):
     """All that varies with ν: itself, and the coefficients of P, Q and R along a last axis."""
 
@@ -134,93 +143,84 @@ class _Row(NamedTuple):
     r: Array
 
 
-def _look_up(family: Expansion, rows: range, nu: Array) -> tuple[_Row, Array]:
+def _look_up(table: _Table, nu: Array) -> tuple[_Row, Array]:
     """The row at this ν, and its n."""
-    n = jnp.clip(jnp.floor(jax.lax.stop_gradient(nu) + 0.5), rows[0], rows[-1])
+    index = jnp.floor(jax.lax.stop_gradient(nu) + 0.5) - table.first_row
+    index = jnp.clip(index, 0, len(table.entries) - 1)
+    n = table.first_row + index
     # Rounding to float32 can move ν just over the end of a row. Further out there is no answer.
     nu = jnp.where(jnp.abs(nu - n) < 0.501, nu, jnp.nan)
-    order, near, _ = _sizes(family, rows, is_double(nu))
-    table = jnp.asarray(_table(family, rows, is_double(nu)), nu.dtype)
+    order, near = _TERMS[is_double(nu)]
     t, k = 2 * (nu - n)[..., None], np.arange(order)
     powers = math.prod(jnp.where(k >> b & 1, t ** (2**b), 1.0) for b in range(order.bit_length()))
     basis = jnp.matmul(powers, _to_powers(order).T.astype(nu.dtype), precision="highest")
-    entries = table[(n - rows[0]).astype(jnp.int32)]
+    entries = table.entries[index.astype(jnp.int32)]
     values = jnp.einsum("...k,...kc->...c", basis, entries, precision="highest")
     return _Row(nu, *jnp.split(values, [near, 2 * near], axis=-1)), n
 
 
-@jax.custom_jvp
-@jax.jit
-def _polynomial(coefficients: Float[Array, "... terms"], x: Array) -> Array:
-    """Estrin's scheme, which keeps a CPU busy where Horner's would wait on each step."""
-    terms = list(jnp.unstack(coefficients, axis=-1))
-    while len(terms) > 1:
-        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
-    return terms[0]
-
-
-@functools.partial(_polynomial.defjvp, symbolic_zeros=True)
-def _polynomial_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Derivatives are polynomials of their own, so that no partial sum has to be stored."""
-    (c, x), (dc, dx) = primals, tangents
-    changes = [] if isinstance(dc, SymbolicZero) else [_polynomial(dc, x)]
-    if not isinstance(dx, SymbolicZero):
-        changes.append(_polynomial(c[..., 1:] * np.arange(1, c.shape[-1], dtype=c.dtype), x) * dx)
-    return _polynomial(c, x), sum(changes[1:], changes[0])
-
-
-def _singular_factor(log_q: Array, epsilon: Array, n: Array) -> Array:
-    """(q^ε − 1)/ε, which is log q at ε = 0; or q^ε where n = 0."""
+def _near(log_q: Array, q: Array, n: Array, row: _Row, d_row: _Row) -> Slopes:
+    """1 − ρ = P + Q·E, where E is (q^ε − 1)/ε, or q^ε for n = 0."""
     # Where q underflows Q is 0, and a negative power of q must not overflow against it.
-    floor = math.log(jnp.finfo(log_q.dtype).tiny)
+    floor = math.log(jnp.finfo(q.dtype).tiny)
     log_q = jnp.where((log_q < floor) & (n > 0), floor, log_q)
-    z = epsilon * log_q
-    power, small = jnp.exp(z), jnp.abs(z) < 0.25
-    taylor = jnp.asarray(rgamma(np.arange(2, 14 if is_double(z) else 9)), z.dtype)
-    inverse = 1 / jnp.where(jnp.abs(epsilon) < 1e-5, 1.0, epsilon)  # there z is always small
-    quotient = jnp.where(small, log_q * _polynomial(taylor, z), (power - 1) * inverse)
-    return jnp.where(n > 0, quotient, power)
+    epsilon = row.nu - n
+    power, quotient, quotient_slope = exprel(epsilon * log_q)
+    e = jnp.where(n > 0, log_q * quotient, power)
+    e_by_log_q = jnp.where(n > 0, 1.0, epsilon) * power
+    e_by_nu = log_q * jnp.where(n > 0, log_q * quotient_slope, power)
+    factor = polynomial_at(row.q, q)
+    return (
+        polynomial_at(row.p, q) + factor * e,
+        2 * (q * (slope_at(row.p, q) + slope_at(row.q, q) * e) + factor * e_by_log_q),
+        polynomial_at(d_row.p, q) + polynomial_at(d_row.q, q) * e + factor * e_by_nu,
+    )
 
 
-def _piecewise(family: Expansion, complement: bool, log_x: Array, row: _Row, n: Array) -> Array:
-    nu, p, q, r = row
+def _far(family: Expansion, x: Array, log_x: Array, n: Array, row: _Row, d_row: _Row) -> Slopes:
+    """ρ = ν·exp((ν − ½)·a + b + R(u))."""
+    envelope = functools.partial(family.envelope, n=n)
+    (a, b, u), (da, db, du) = jax.jvp(envelope, (x, log_x), (x, jnp.ones_like(log_x)))
+    rho = row.nu * jnp.exp((row.nu - 0.5) * a + b + polynomial_at(row.r, u))
+    return (
+        rho,
+        rho * ((row.nu - 0.5) * da + db + slope_at(row.r, u) * du),
+        rho * (1 / row.nu + a + polynomial_at(d_row.r, u)),
+    )
+
+
+def _with_slopes(complement: bool, table: _Table, log_x: Array, nu: Array) -> Slopes:
+    family, look_up = table.family, functools.partial(_look_up, table)
+    row, d_row, n = jax.jvp(look_up, (nu,), (jnp.ones_like(nu),), has_aux=True)
     edge = jnp.asarray(family.edge(n), nu.dtype)
     log_edge, x = jnp.log(edge), jnp.exp(jnp.where(log_x > 20, 20.0, log_x))
-    near, beyond = x < edge, x >= family.reach
+    # Each side is given the edge in place of distances that are not its own.
+    is_near, vanished = x < edge, x >= family.reach
+    idle = is_near | vanished
+    log_q = jnp.where(is_near, 2 * (log_x - log_edge), 0.0)
+    near = _near(log_q, jnp.where(is_near, x * (1 / edge), 1.0) ** 2, n, row, d_row)
+    far = _far(family, jnp.where(idle, edge, x), jnp.where(idle, log_edge, log_x), n, row, d_row)
 
-    square = jnp.where(near, x * (1 / edge), 1.0) ** 2
-    singular = _singular_factor(jnp.where(near, 2 * (log_x - log_edge), 0.0), nu - n, n)
-    series = _polynomial(p, square) + singular * _polynomial(q, square)
+    def join(gap: Array, rho: Array, total: float) -> Array:
+        rho = jnp.where(vanished, 0.0, rho)
+        if complement:
+            return jnp.where(is_near, gap, total - rho)
+        return jnp.where(is_near, total - gap, rho)
 
-    idle = near | beyond
-    envelope, u = family.envelope(jnp.where(idle, edge, x), jnp.where(idle, log_edge, log_x), nu, n)
-    rho = jnp.where(beyond, 0.0, jnp.exp(envelope + _polynomial(r, u)))
-    return jnp.where(near, series, 1 - rho) if complement else jnp.where(near, 1 - series, rho)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _value(family: Expansion, rows: range, complement: bool, log_x: Array, nu: Array) -> Array:
-    return _piecewise(family, complement, log_x, *_look_up(family, rows, nu))
-
-
-@functools.partial(_value.defjvp, symbolic_zeros=True)
-def _value_jvp(
-    family: Expansion, rows: range, complement: bool, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    """Forward mode for each argument: reverse mode would carry a row for every distance."""
-    (log_x, nu), (d_log_x, d_nu) = primals, tangents
-    look_up = functools.partial(_look_up, family, rows)
-    row, d_row, n = jax.jvp(look_up, (nu,), (jnp.ones_like(nu),), has_aux=True)
-    function = functools.partial(_piecewise, family, complement, n=n)
-    changes = []
-    if not isinstance(d_log_x, SymbolicZero):
-        value, slope = jax.jvp(lambda v: function(v, row), (log_x,), (jnp.ones_like(log_x),))
-        changes.append(slope * d_log_x)
-    if not isinstance(d_nu, SymbolicZero):
-        value, slope = jax.jvp(lambda v: function(log_x, v), (row,), (d_row,))
-        changes.append(slope * d_nu)
-    return value, sum(changes[1:], changes[0])
+    return join(near[0], far[0], 1.0), join(near[1], far[1], 0.0), join(near[2], far[2], 0.0)
 
 
-_evaluate = jax.jit(_value, static_argnums=(0, 1, 2))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(complement: bool, table: _Table, log_x: Array, nu: Array) -> Array:
+    return _with_slopes(complement, table, log_x, nu)[0]
+
+
+@_value.defjvp
+def _value_jvp(complement: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Left to itself, reverse mode would carry a row of coefficients for every distance."""
+    value, by_log_x, by_nu = _with_slopes(complement, *primals)
+    _, d_log_x, d_nu = tangents
+    return value, by_log_x * d_log_x + by_nu * d_nu
+
+
+_evaluate = jax.jit(_value, static_argnums=0)

@@ -1,7 +1,5 @@
 """The Matérn correlation."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -64,7 +62,6 @@ class Matern(Correlation):
         return ClosedForm(Exponential(self.lengthscale), 1.0, factor, taylor)
 
 
-@dataclasses.dataclass(frozen=True)
 class _Expansion(Expansion):
     """Beyond x = 2, Debye's uniform form leaves a remainder that is smooth in 1/√(n² + x²)."""
 
@@ -77,21 +74,16 @@ class _Expansion(Expansion):
     def weight(self, s: np.ndarray, nu: np.ndarray) -> float:
         return 1.0
 
-    def envelope(self, x: Array, log_x: Array, nu: Array, n: Array) -> tuple[Array, Array]:
+    def envelope(self, x: Array, log_x: Array, n: Array) -> tuple[Array, Array, Array]:
         r, start = jnp.sqrt(n**2 + x**2), jnp.sqrt(n**2 + 4)
-        return jnp.log(nu) + _debye(r, start, nu, n, log), 2 * start / r - 1
+        return log((n + r) * (1 / (n + start))), start - r, 2 * start * (1 / r) - 1
 
     def remainder(self, u: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
         start = np.sqrt(n**2 + 4)
         r = 2 * start / (u + 1)
         x = np.sqrt(r**2 - n**2)
-        log_rho_over_nu = np.log(2 * kve(nu, x)) + nu * np.log(x / 2) - gammaln(nu + 1)
-        return log_rho_over_nu - (x + _debye(r, start, nu, n, np.log))
+        scaled = np.log(2 * kve(nu, x)) + nu * np.log(x / 2) - gammaln(nu + 1)  # log(ρ/ν) + x
+        return scaled - (nu - 0.5) * np.log((n + r) / (n + start)) + (n**2 / (r + x) - start)
 
     def remainder_terms(self, n: int) -> int:
         return 20 if n < 3 else 25
-
-
-def _debye(r: Any, start: Any, nu: Any, n: Any, log: Callable[[Any], Any]) -> Any:
-    """The bulk of log ρ at r = √(n² + x²), counted from r = `start`."""
-    return (nu - 0.5) * log((n + r) * (1 / (n + start))) - (r - start)

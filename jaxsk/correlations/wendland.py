@@ -1,6 +1,5 @@
 """The generalised Wendland correlation."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -16,6 +15,7 @@ from jaxsk.correlations.closed_form import TAYLOR_POWERS, ClosedForm, whole_valu
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
 from jaxsk.correlations.expansion import Expansion
 from jaxsk.correlations.space import Space
+from jaxsk.correlations.spectra import wendland_log_spectra
 from jaxsk.parameters import Interval, Parameter, is_traced, parameter
 from jaxsk.special.elementary import log1p
 
@@ -59,6 +59,11 @@ class Wendland(Correlation):
             limits["lengthscale"] = (0.0, math.pi * space.radius)
         return limits
 
+    def log_spectra(
+        self, lengthscales: Float[np.ndarray, " n"], space: Space
+    ) -> Float[np.ndarray, "n frequencies"] | None:
+        return wendland_log_spectra(lengthscales, float(self.smoothness), self.power, space)
+
     def _closed_form(self) -> ClosedForm | None:
         """ρ ∝ (1 − x)^(κ+μ)·Σⱼ C(κ, j)·B(κ + j + 1, μ)·(2x)^(κ−j)·(1 − x)ʲ at whole κ."""
         kappa, mu = whole_value(self.smoothness, 4), self.power
@@ -75,7 +80,6 @@ class Wendland(Correlation):
         return ClosedForm(base, rate, factor.coef / factor.coef[0], taylor)
 
 
-@dataclasses.dataclass(frozen=True)
 class _Expansion(Expansion):
     """With ν = κ + ½. Beyond the edge, ρ/(1 − x)^(κ+μ) is smooth in log x."""
 
@@ -93,11 +97,12 @@ class _Expansion(Expansion):
     def weight(self, s: np.ndarray, nu: np.ndarray) -> np.ndarray:
         return poch(self.mu + 2 * (nu - s), 2 * s)
 
-    def envelope(self, x: Array, log_x: Array, nu: Array, n: Array) -> tuple[Array, Array]:
-        return (nu - 0.5 + self.mu) * log1p(-x), log_x * (2 / jnp.log(self.edge(n))) - 1
+    def envelope(self, x: Array, log_x: Array, n: Array) -> tuple[Array, Array, Array]:
+        a = log1p(-x)
+        return a, self.mu * a, log_x * (2 / jnp.log(self.edge(n))) - 1
 
     def remainder(self, u: np.ndarray, nu: np.ndarray, n: int) -> np.ndarray:
-        """The log of ∫₀¹ t^κ·(2x + (1 − x)·t)^κ·(1 − t)^(μ−1) dt, over its value at x = 0."""
+        """From ρ ∝ (1 − x)^(κ+μ)·∫₀¹ t^κ·(2x + (1 − x)·t)^κ·(1 − t)^(μ−1) dt."""
         x = np.append(self.edge(n) ** ((u + 1) / 2), 0.0)[:, None]
         kappa = nu[..., None] - 0.5
         s = np.linspace(-5, 5, 128)  # a double exponential rule, centred on the integrand's peak
@@ -106,7 +111,7 @@ class _Expansion(Expansion):
         log_weight = np.log(np.cosh(s)) + log_t + self.mu * log_expit(-logit)
         log_product = log_t + np.log(2 * x + (1 - x) * np.exp(log_t))
         integral = np.exp(kappa * log_product + log_weight).sum(axis=-1)
-        return np.log(integral[:, :-1] / integral[:, -1:])
+        return np.log(integral[:, :-1] / (nu * integral[:, -1:]))
 
     def remainder_terms(self, n: int) -> int:
-        return min(math.ceil(4 - 9 * math.log(self.edge(n))), 44)
+        return min(4 * math.ceil(0.75 - 2.25 * math.log(self.edge(n))), 44)
