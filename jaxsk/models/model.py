@@ -114,6 +114,11 @@ class Model(eqx.Module):
         """The field less its location, built from latent Gaussian fields."""
         self._lacks("construct")
 
+    @property
+    def source(self) -> "Model":
+        """The field that the data are held to come from: for an approximation, what it wraps."""
+        return self
+
     def starting_values(self, sample: Sample) -> list[dict[str, Any]]:
         """Guesses at the parameters of the margin. A fit starts from the best of them."""
         return [{"loc": sample.mean, "scale": sample.sd}]
