@@ -1,0 +1,7 @@
+"""`python -m jaxsk`."""
+
+import sys
+
+from jaxsk.cli import run
+
+sys.exit(run())

@@ -1,0 +1,31 @@
+"""Fit a model to a CSV file."""
+
+import argparse
+import json
+
+import numpy as np
+
+from jaxsk.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data_options(parser)
+    options.add_model_options(parser)
+    options.add_fit_options(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    result = options.run_fit(args, options.read_data(args))
+    if args.json:
+        report = {
+            "params": {name: np.asarray(value).tolist() for name, value in result.params.items()},
+            "loglik": result.loglik,
+            "n_pairs": result.n_pairs,
+            "converged": result.converged,
+            "notes": list(result.notes),
+        }
+        print(json.dumps(report, indent=2))
+    else:
+        print(result.summary())
+    return 0 if result.converged else 1

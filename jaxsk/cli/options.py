@@ -1,0 +1,174 @@
+"""Options that several commands share, and the objects that they describe."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import re
+from types import ModuleType
+from typing import Any
+
+from jaxsk import correlations, models
+from jaxsk.data import Cutoff, Data, Nearest, PairRule
+from jaxsk.data.rules import MAX_PAIRS
+from jaxsk.data.sites import EARTH_RADIUS
+from jaxsk.errors import InputError, unknown_name
+from jaxsk.inference import FitResult, fit
+from jaxsk.inference.fit import LIKELIHOODS
+from jaxsk.io import read_csv
+from jaxsk.parameters import as_parameter
+
+Parser = argparse.ArgumentParser
+Args = argparse.Namespace
+
+
+def _catalogue(package: ModuleType, base: type) -> dict[str, type]:
+    """The package's concrete classes of one kind, by their names in kebab case."""
+    members = (getattr(package, name) for name in package.__all__)
+    return {
+        re.sub(r"(?<=[a-z])(?=[A-Z])", "-", each.__name__).lower(): each
+        for each in members
+        if isinstance(each, type) and issubclass(each, base) and not inspect.isabstract(each)
+    }
+
+
+FAMILIES = _catalogue(models, models.Field)
+CORRELATIONS = _catalogue(correlations, correlations.Correlation)
+
+
+def add_site_options(parser: Parser) -> None:
+    """The columns of a file of sites, and how to read it."""
+    group = parser.add_argument_group("sites")
+    for axis, meaning in (("lon", "longitude, in degrees"), ("lat", "latitude, in degrees")):
+        group.add_argument(f"--{axis}", metavar="COLUMN", help=meaning)
+    for axis in "xyz":
+        group.add_argument(f"--{axis}", metavar="COLUMN", help=f"the planar coordinate {axis}")
+    _add_list(group, "--covariates", "columns that the location depends on")
+    group.add_argument("--radius", type=float, default=EARTH_RADIUS, help="of the sphere, in km")
+    group.add_argument("--metric", default="great-circle", help="great-circle (default) or chordal")
+    group = parser.add_argument_group("file format, where it cannot be detected")
+    _add_list(group, "--na-values", "numbers or text that stand for a missing value", "TEXT")
+    for name in ("encoding", "delimiter", "decimal"):
+        group.add_argument(f"--{name}")
+
+
+def site_keywords(args: Args) -> dict[str, Any]:
+    """What `read_csv` and `read_sites` take from `add_site_options`."""
+    names = "lon", "lat", "x", "y", "z", "radius", "metric", "encoding", "delimiter", "decimal"
+    lists = {"covariates": split(args.covariates), "na_values": args.na_values or None}
+    return {name: getattr(args, name) for name in names} | lists
+
+
+def add_data_options(parser: Parser, required: bool = True) -> None:
+    """A CSV file and its columns."""
+    parser.add_argument("file", metavar="FILE", help="a CSV file")
+    _add_list(
+        parser, "--value", "the column of values, or one for each variable", required=required
+    )
+    parser.add_argument("--replicate", metavar="COLUMN", help="tells independent replicates apart")
+    add_site_options(parser)
+
+
+def read_data(args: Args) -> Data:
+    value = split(args.value)
+    return read_csv(args.file, value=value, replicate=args.replicate, **site_keywords(args))
+
+
+def add_model_options(parser: Parser, family: bool = True) -> None:
+    """The family (unless the command has its own way to name it), correlation and parameters."""
+    group = parser.add_argument_group("model")
+    if family:
+        group.add_argument("--model", help=f"{', '.join(FAMILIES)} (default: Gaussian)")
+    group.add_argument("--correlation", default="exponential", help=", ".join(CORRELATIONS))
+    group.add_argument("--nugget-on", default="all", help="all (default) or base")
+    group.add_argument("--moment-matched", action="store_true", help="its Gaussian approximation")
+    _add_assignments(group, "--set", "a parameter's value or start, or a setting such as power")
+
+
+def assignments(texts: list[str]) -> dict[str, Any]:
+    """From `name=1.5`, `name=1,2` or `name=[[1,0.5],[0.5,1]]`."""
+    values = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        try:
+            numbers = json.loads(value) if "[" in value else list(map(float, value.split(",")))
+            values[name] = as_parameter(numbers if "[" in value or "," in value else numbers[0])
+        except ValueError:
+            raise InputError(f"Cannot read {text!r}: write NAME=NUMBER, such as df=4.") from None
+    return values
+
+
+def build_model(
+    args: Args,
+    values: dict[str, Any] | None = None,
+    family: str | None = None,
+    several: bool = False,
+) -> models.Model:
+    """The model that the options describe, with `values` on top of those of `--set`."""
+    family = family or args.model or ("multivariate-gaussian" if several else "gaussian")
+    kinds = _find("model", family, FAMILIES), _find("correlation", args.correlation, CORRELATIONS)
+    values = assignments(args.set) | (values or {})
+    own, latent = ({field.name for field in dataclasses.fields(kind)} for kind in kinds)
+    own -= {"latent", "nugget_on"}
+    for name in values.keys() - own - latent:
+        raise unknown_name("parameter", name, sorted(own | latent))
+    plain = {name: value.tolist() for name, value in values.items()}
+    correlation = kinds[1](**{name: plain[name] for name in plain.keys() & latent})
+    keywords = {name: plain[name] for name in plain.keys() & own}
+    model = kinds[0](correlation, nugget_on=args.nugget_on, **keywords)
+    return models.MomentMatched(model) if args.moment_matched else model
+
+
+def add_fit_options(parser: Parser) -> None:
+    """Which pairs, which likelihood, and what stays fixed."""
+    group = parser.add_argument_group("fit")
+    _add_assignments(group, "--fix", "keeps a parameter at this value")
+    rule = group.add_mutually_exclusive_group()
+    rule.add_argument("--cutoff", type=float, metavar="D", help="all pairs within this distance")
+    rule.add_argument(
+        "--nearest", type=int, default=10, metavar="K", help="neighbours (default 10)"
+    )
+    group.add_argument("--max-pairs", type=int, default=MAX_PAIRS, metavar="N", help="refuse more")
+    group.add_argument("--likelihood", default="pairwise", help=", ".join(LIKELIHOODS))
+    group.add_argument("--integer-df", action="store_true", help="round df, and fit the rest again")
+    group.add_argument("--dtype", default="float64", help="float64 (default) or float32")
+
+
+def pair_rule(args: Args) -> PairRule:
+    if args.cutoff is None:
+        return Nearest(args.nearest, args.max_pairs)
+    return Cutoff(args.cutoff, args.max_pairs)
+
+
+def run_fit(args: Args, data: Data) -> FitResult:
+    """The fit that the model and fit options describe."""
+    fixed = assignments(args.fix)
+    model = build_model(args, fixed, several=data.n_variables > 1)
+    names = [name for name in fixed if name in model.params]  # a setting is always fixed
+    return fit(
+        model, data, pair_rule(args), names, args.likelihood, args.integer_df, dtype=args.dtype
+    )
+
+
+def split(words: list[str]) -> list[str]:
+    """Names that were given apart, or joined by commas."""
+    return [name for word in words for name in word.split(",") if name]
+
+
+def _find(kind: str, name: str, catalogue: dict[str, type]) -> type:
+    plain = {key.replace("-", ""): each for key, each in catalogue.items()}
+    if (key := re.sub(r"[-_ ]", "", name).lower()) not in plain:
+        raise unknown_name(kind, name, catalogue)
+    return plain[key]
+
+
+def _add_list(
+    group: Any, flag: str, about: str, word: str = "COLUMN", required: bool = False
+) -> None:
+    group.add_argument(
+        flag, nargs="+", action="extend", default=[], metavar=word, help=about, required=required
+    )
+
+
+def _add_assignments(group: Any, flag: str, about: str) -> None:
+    group.add_argument(flag, action="append", default=[], metavar="NAME=VALUE", help=about)
