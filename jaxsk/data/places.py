@@ -35,7 +35,7 @@ class Places:
             points, seen = points[members], seen[members]
         self.points, self.loads, self.sizes = points, seen.view(np.uint8), None
         self.space, self.resolution = data.sites.space, data.sites.resolution
-        first = _first_equal(points)
+        first = first_equal(points)
         if first is not None:
             order = np.argsort(first, kind="stable")
             self._members = members[order]
@@ -95,7 +95,7 @@ class Places:
                 yield self._members[i], self._members[j]
 
 
-def _first_equal(points: Float[np.ndarray, "n dim"]) -> Index | None:
+def first_equal(points: Float[np.ndarray, "n dim"]) -> Index | None:
     """For each point the first that equals it, or `None` if all differ."""
     suspects = np.flatnonzero(_may_repeat(points))
     if not suspects.size:

@@ -1,7 +1,6 @@
 """The full likelihood of a model whose joint laws are Gaussian."""
 
 import functools
-import os
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jaxsk.data.conform import covariate_effect
 from jaxsk.errors import InputError
 from jaxsk.inference.layout import Layout, Params
 from jaxsk.inference.objective import Evaluation, Objective
+from jaxsk.memory import machine_memory
 from jaxsk.special.normal import LOG_2PI
 
 _MATRICES = 20  # n×n arrays alive at once in the gradient, with room to spare
@@ -28,26 +28,13 @@ def check_full(model: Any, data: Data) -> None:
             "the model in MomentMatched for its Gaussian approximation."
         )
     n = len(data.sites) * data.n_variables
-    needed, budget = _MATRICES * 8 * n**2, _memory() / 2
+    needed, budget = _MATRICES * 8 * n**2, machine_memory() / 2
     if needed > budget:
         raise InputError(
             f"The full likelihood of {n:,} observations needs about {needed / 2**30:,.0f} GB, more "
             f"than half of this machine's memory: use likelihood='pairwise', or at most "
             f"{int((budget / _MATRICES / 8) ** 0.5):,} observations."
         )
-
-
-def _memory() -> int:
-    """Bytes of physical memory, or of a container's limit; 16 GB where neither is known."""
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 16 * 2**30
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            return min(physical, int(file.read()))
-    except (OSError, ValueError):
-        return physical
 
 
 def full_loglik(
