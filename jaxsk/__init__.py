@@ -15,6 +15,7 @@ from jaxsk.models import (
     StudentT,
 )
 from jaxsk.parameters import Interval, parameter
+from jaxsk.simulation import simulate
 
 __all__ = [
     "Askey",
@@ -45,5 +46,6 @@ __all__ = [
     "parameter",
     "read_csv",
     "read_sites",
+    "simulate",
     "special",
 ]

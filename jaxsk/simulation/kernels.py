@@ -1,0 +1,118 @@
+"""The correlations, free of any nugget, of the Gaussian fields that are drawn."""
+
+import abc
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.correlations import Correlation
+from jaxsk.errors import InputError
+from jaxsk.models import Model
+
+_CHUNK = 2**15  # distances a call: one size, so that one compilation serves all sets of sites
+
+
+class Sampler(Protocol):
+    """A linear map from `size` independent standard normals to a field with a kernel's law."""
+
+    method: str
+    size: int
+
+    def __call__(
+        self, noise: Float[np.ndarray, "fields size"]
+    ) -> Float[np.ndarray, "fields places variables"]: ...
+
+
+class Kernel(eqx.Module):
+    """The correlation of variables i and j at distance h, which is 1 for i = j and h = 0."""
+
+    count: int = eqx.field(default=1, static=True, kw_only=True)
+
+    @abc.abstractmethod
+    def __call__(self, h: Array, i: Any, j: Any) -> Array: ...
+
+    def blocks(self, h: Float[Array, "..."]) -> Float[Array, "... variables variables"]:
+        """The correlations of all pairs of variables."""
+        i, j = np.triu_indices(self.count)
+        position = np.zeros((self.count, self.count), int)
+        position[i, j] = position[j, i] = np.arange(len(i))
+        return self(h[..., None], i, j)[..., position]
+
+    def table(self, h: Float[np.ndarray, "..."]) -> Float[np.ndarray, "... variables variables"]:
+        """`blocks`, for any number of distances on the host."""
+        flat, table = h.ravel(), np.empty((h.size, self.count, self.count))
+        for start in range(0, h.size, _CHUNK):
+            part = flat[start : start + _CHUNK]
+            padded = np.pad(part, (0, _CHUNK - len(part)))
+            table[start : start + _CHUNK] = np.asarray(_blocks(self, padded))[: len(part)]
+        if not np.isfinite(table).all():
+            raise not_a_correlation()
+        return table.reshape(*h.shape, self.count, self.count)
+
+
+_blocks = eqx.filter_jit(Kernel.blocks)
+
+
+class Single(Kernel):
+    """ρ. It holds no model, so that all families share its compilation."""
+
+    latent: Correlation
+
+    def __call__(self, h: Array, i: Any, j: Any) -> Array:
+        return self.latent(h)
+
+
+class Joint(Kernel):
+    """The latent correlations of several variables."""
+
+    model: Any
+
+    def __call__(self, h: Array, i: Any, j: Any) -> Array:
+        factor, latent = self.model.latent_between((i, j))
+        return factor * latent(h)
+
+
+class Observed(Kernel):
+    """The model's own covariance, over its limit at distance 0."""
+
+    model: Any
+
+    def __call__(self, h: Array, i: Any, j: Any) -> Array:
+        sill = self.sill()
+        return self._covariance(h, i, j) / jnp.sqrt(sill[i] * sill[j])
+
+    @eqx.filter_jit
+    def sill(self) -> Float[Array, " variables"]:
+        """The variance of each variable, less its nugget."""
+        each = np.arange(self.count)
+        return self._covariance(jnp.zeros(self.count), each, each)
+
+    def _covariance(self, h: Array, i: Any, j: Any) -> Array:
+        if self.model.is_multivariate:
+            return self.model.covariance(h, (i, j))
+        return self.model.covariance(h)
+
+
+class Squared(Kernel):
+    """The square of a kernel, which is the correlation of the squares of its field."""
+
+    kernel: Kernel
+
+    def __call__(self, h: Array, i: Any, j: Any) -> Array:
+        return self.kernel(h, i, j) ** 2
+
+
+def latent_kernel(model: Model) -> Kernel:
+    if model.is_multivariate:
+        return Joint(model, count=model.n_variables)
+    return Single(model.latent)
+
+
+def not_a_correlation() -> InputError:
+    return InputError(
+        "The model's correlation is not finite and positive definite at these sites, so no field "
+        "has it: choose a correlation that is valid on their space."
+    )

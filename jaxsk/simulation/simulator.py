@@ -1,0 +1,168 @@
+"""`simulate`, and the set-up that many draws can share."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.data import Data, Sites
+from jaxsk.data.arrays import as_count, as_names, counted
+from jaxsk.data.conform import conform, covariate_effect, expect
+from jaxsk.errors import InputError, unknown_name
+from jaxsk.models import Model
+from jaxsk.parameters import is_traced
+from jaxsk.simulation.kernels import Observed, latent_kernel
+from jaxsk.simulation.keys import as_key, generator
+from jaxsk.simulation.latents import Draw, GaussianFields
+from jaxsk.simulation.methods import METHODS, NEIGHBORS
+
+
+def simulate(
+    model: Model,
+    sites: Sites,
+    *,
+    key: Any,
+    draws: int | None = None,
+    method: str = "auto",
+    neighbors: int = NEIGHBORS,
+    variables: Any = None,
+) -> Data:
+    """Draws the model's field at the sites. The same arguments give the same draw.
+
+    Args:
+        model: Any model that has a `construct`, or whose joint laws are Gaussian.
+        sites: Where to draw, with the covariates of the model.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        draws: The number of independent replicates. `None` gives values with no axis of
+            replicates or, where the covariates vary by replicate, one draw for each.
+        method: `"cholesky"` is exact, for up to some thousands of sites. `"circulant"` is exact,
+            for regular grids. `"sequential"` is approximate, for any sites in any number.
+            `"auto"` takes the first of these that suits.
+        neighbors: How many earlier sites `"sequential"` conditions each site on.
+        variables: The names of the variables: `"value"`, or `"value_0"`, `"value_1"`, … by default.
+    """
+    expect(sites, Sites, "Sites(x=…, y=…) or data.sites")
+    key, draws = as_key(key), _count_draws(draws, sites)
+    model, names = _named(model, variables)
+    cube = Simulator(model, sites, method=method, neighbors=neighbors).draw(key, draws or 1)
+    values = cube if draws else cube[0]
+    if model.is_multivariate:
+        return Data(values, sites, names)
+    return Data(values[..., 0], sites, name=names[0])
+
+
+class Simulator:
+    """Factorises once, so that each later `draw` is cheap. The arguments are those of `simulate`.
+
+    Attributes:
+        model: The model, with one entry a variable.
+        method: The method in use, which is never `"auto"`.
+    """
+
+    def __init__(
+        self, model: Model, sites: Sites, method: str = "auto", neighbors: int = NEIGHBORS
+    ) -> None:
+        expect(sites, Sites, "Sites(x=…, y=…) or data.sites")
+        if is_traced((model, sites)):
+            raise InputError("Fields are drawn on the host: simulate outside jit, grad and vmap.")
+        if method not in METHODS:
+            raise unknown_name("method", method, METHODS)
+        neighbors = as_count(neighbors, "neighbors")
+        with jax.enable_x64():
+            self.model = model = conform(model, sites)
+            has_construct = type(model).construct is not Model.construct
+            if not (has_construct or model.is_gaussian):
+                model._lacks("construct")
+            self._recipe = _Constructed(model) if has_construct else _FromMoments(model)
+            self._effect = np.asarray(covariate_effect(model, sites))
+            points = np.asarray(sites.points, np.float64)
+            self._located = ~np.isnan(points).any(axis=1)
+            self._fields = GaussianFields(
+                self._recipe.kernel, points[self._located], sites.space, method, neighbors
+            )
+        self.method = self._fields.sampler.method
+
+    def draw(self, key: Any, draws: int = 1) -> Float[np.ndarray, "draws sites variables"]:
+        """Independent draws, with NaN at a site that lacks a coordinate or a covariate.
+
+        Where the covariates vary over R replicates, `draws` is a multiple of R, and draw k has
+        those of replicate k mod R.
+        """
+        rng, draws, period = generator(key), as_count(draws, "draws"), len(self._effect)
+        if draws % period:
+            raise InputError(
+                f"The covariates vary over {period:,} replicates: give a multiple of that as draws."
+            )
+        cube = np.full((draws, self._located.size, self._fields.shape[1]), np.nan)
+        where = slice(None) if self._located.all() else self._located
+        with jax.enable_x64():
+            for start in range(0, draws, self._fields.batch):
+                part = cube[start : start + self._fields.batch]
+                part[:, where] = self._batch(rng, len(part))
+        cube.reshape(draws // period, period, *cube.shape[1:])[...] += self._effect
+        return cube
+
+    def _batch(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        values = self._recipe(self._fields, rng, count)
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{type(self.model).__name__} gave values that are not finite: check its "
+                "parameters, and its `construct`."
+            )
+        return values
+
+
+class _Constructed:
+    """`loc` + the model's `construct`, which runs eagerly and so may hold any Python."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.kernel = model, latent_kernel(model)
+
+    def __call__(self, fields: GaussianFields, rng: np.random.Generator, count: int) -> np.ndarray:
+        model, nugget = self._model, np.asarray(self._model.nugget)
+        draw = Draw(fields, rng, count, nugget, nugget if model.nugget_on == "all" else 0.0)
+        values = np.asarray(model.construct(draw))
+        return np.asarray(model.loc) + values.reshape(count, *fields.shape)
+
+
+class _FromMoments:
+    """The Gaussian field with the model's `mean`, `variance` and `covariance`."""
+
+    def __init__(self, model: Model) -> None:
+        self.kernel = Observed(model, count=model.n_variables)
+        self._mean, variance = map(np.asarray, _moments(model))
+        self._sd = np.sqrt(variance)
+        self._nugget = np.maximum(1 - np.asarray(self.kernel.sill()) / variance, 0.0)
+
+    def __call__(self, fields: GaussianFields, rng: np.random.Generator, count: int) -> np.ndarray:
+        return self._mean + self._sd * fields.draw(rng, count, self._nugget)
+
+
+@eqx.filter_jit
+def _moments(model: Model) -> tuple[Array, Array]:
+    return model.mean, model.variance
+
+
+def _count_draws(draws: int | None, sites: Sites) -> int | None:
+    draws = None if draws is None else as_count(draws, "draws")
+    if sites.covariates.ndim == 2:
+        return draws
+    replicates = len(sites.covariates)
+    if draws not in (None, replicates):
+        raise InputError(
+            f"The covariates have {counted(replicates, 'replicate')}, but draws={draws:,}: "
+            "leave draws out, or give one row of covariates a site."
+        )
+    return replicates
+
+
+def _named(model: Model, variables: Any) -> tuple[Model, tuple[str, ...]]:
+    """The names of the variables, which set their number where the parameters leave it open."""
+    expect(model, Model, "StudentT(Exponential())")
+    if variables is not None:
+        names = as_names(variables, "variable")
+        return model.for_variables(len(names)), names
+    several = tuple(f"value_{k}" for k in range(model.n_variables))
+    return model, several if model.is_multivariate else ("value",)
