@@ -9,10 +9,15 @@ from jaxsk.io import read_csv, read_sites
 from jaxsk.models import (
     Field,
     Gaussian,
+    MomentMatched,
     MultivariateGaussian,
     MultivariateSkewGaussian,
     SkewGaussian,
     StudentT,
+    TukeyH,
+    TwoPieceGaussian,
+    TwoPieceT,
+    TwoPieceTukeyH,
 )
 from jaxsk.parameters import Interval, parameter
 from jaxsk.simulation import simulate
@@ -32,6 +37,7 @@ __all__ = [
     "InputWarning",
     "Interval",
     "Matern",
+    "MomentMatched",
     "MultivariateGaussian",
     "MultivariateSkewGaussian",
     "Nearest",
@@ -40,6 +46,10 @@ __all__ = [
     "Sites",
     "SkewGaussian",
     "StudentT",
+    "TukeyH",
+    "TwoPieceGaussian",
+    "TwoPieceT",
+    "TwoPieceTukeyH",
     "Wendland",
     "fit",
     "loglik",

@@ -3,21 +3,31 @@
 from jaxsk.models.field import Field
 from jaxsk.models.gaussian import Gaussian
 from jaxsk.models.model import Latents, Model, Sample
+from jaxsk.models.moment_matched import MomentMatched
 from jaxsk.models.multivariate import MultivariateField
 from jaxsk.models.multivariate_gaussian import MultivariateGaussian
 from jaxsk.models.multivariate_skew_gaussian import MultivariateSkewGaussian
 from jaxsk.models.skew_gaussian import SkewGaussian
 from jaxsk.models.student_t import StudentT
+from jaxsk.models.tukey_h import TukeyH
+from jaxsk.models.two_piece import TwoPiece
+from jaxsk.models.two_piece_families import TwoPieceGaussian, TwoPieceT, TwoPieceTukeyH
 
 __all__ = [
     "Field",
     "Gaussian",
     "Latents",
     "Model",
+    "MomentMatched",
     "MultivariateField",
     "MultivariateGaussian",
     "MultivariateSkewGaussian",
     "Sample",
     "SkewGaussian",
     "StudentT",
+    "TukeyH",
+    "TwoPiece",
+    "TwoPieceGaussian",
+    "TwoPieceT",
+    "TwoPieceTukeyH",
 ]

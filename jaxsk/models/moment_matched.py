@@ -1,0 +1,120 @@
+"""The Gaussian approximation of a field."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.correlations import Space
+from jaxsk.errors import InputError
+from jaxsk.models.gaussian import Gaussian
+from jaxsk.models.model import Model, Sample
+from jaxsk.parameters import Parameter, with_values
+from jaxsk.special.elementary import log
+from jaxsk.special.normal import bvn_logpdf
+
+
+def _wrapped(name: str) -> Any:
+    return property(lambda self: getattr(self.model, name), doc=f"The wrapped model's `{name}`.")
+
+
+class MomentMatched(Model):
+    """The Gaussian field with the mean, variance and correlation of `model`.
+
+    Its parameters are those of `model`, by the same names. It has a full likelihood, but two
+    moments tell little about tails and skew: fix such parameters in a fit.
+    """
+
+    model: Model
+
+    is_gaussian: ClassVar[bool] = True
+
+    latent = _wrapped("latent")
+    loc = _wrapped("loc")
+    scale = _wrapped("scale")
+    nugget = _wrapped("nugget")
+    beta = _wrapped("beta")
+    nugget_on = _wrapped("nugget_on")
+    is_multivariate = _wrapped("is_multivariate")
+    n_variables = _wrapped("n_variables")
+    mean = _wrapped("mean")
+    variance = _wrapped("variance")
+    source = _wrapped("source")
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            raise InputError(
+                f"MomentMatched wraps a model, such as StudentT(Exponential()), not {self.model!r}."
+            )
+
+    def __getattr__(self, name: str) -> Parameter:
+        """The wrapped family's own parameters, such as `df`."""
+        model = vars(self).get("model")
+        if isinstance(model, Model) and name in model.params:
+            return model.params[name]
+        raise AttributeError(f"MomentMatched has no attribute {name!r}.")
+
+    def pair_logpdf(
+        self,
+        z1: Float[ArrayLike, "..."],
+        z2: Float[ArrayLike, "..."],
+        h: Float[ArrayLike, "..."],
+        components: Any = None,
+    ) -> Float[Array, "..."]:
+        one, two = (self.marginal(k)._margin for k in components or (0, 0))
+        gap = 1 - self.covariance(h, components) * (1 / (one.scale * two.scale))
+        # A smaller gap is the rounding of that difference.
+        floor = 4 * jnp.finfo(gap.dtype).eps
+        gap = jnp.where(gap < floor, floor, gap)
+        density = bvn_logpdf(one.standardize(z1), two.standardize(z2), gap)
+        return density - log(one.scale) - log(two.scale)
+
+    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self._margin.logpdf(z)
+
+    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self._margin.cdf(z)
+
+    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self._margin.quantile(p)
+
+    def covariance(self, h: Float[ArrayLike, "..."], components: Any = None) -> Float[Array, "..."]:
+        return self.model.covariance(h, **_keywords(components))
+
+    def correlation(
+        self, h: Float[ArrayLike, "..."], components: Any = None
+    ) -> Float[Array, "..."]:
+        return self.model.correlation(h, **_keywords(components))
+
+    def variogram(self, h: Float[ArrayLike, "..."], components: Any = None) -> Float[Array, "..."]:
+        return self.model.variogram(h, **_keywords(components))
+
+    def starting_values(self, sample: Sample) -> list[dict[str, Any]]:
+        return self.model.starting_values(sample)
+
+    def advice(self, on_bound: Mapping[str, str]) -> list[str]:
+        return self.model.advice(on_bound)
+
+    def check_space(self, space: Space) -> None:
+        self.model.check_space(space)
+
+    def for_variables(self, count: int) -> Self:
+        return dataclasses.replace(self, model=self.model.for_variables(count))
+
+    def marginal(self, component: Any) -> "MomentMatched":
+        return MomentMatched(self.model.marginal(component))
+
+    @property
+    def title(self) -> str:
+        return f"Gaussian approximation of the {self.model.title}"
+
+    @property
+    def _margin(self) -> Gaussian:
+        moments = {"loc": self.mean, "scale": jnp.sqrt(self.variance)}
+        return with_values(Gaussian(self.latent), moments)
+
+
+def _keywords(components: Any) -> dict[str, Any]:
+    return {} if components is None else {"components": components}

@@ -1,0 +1,83 @@
+"""The Tukey-h field of Xu and Genton (2017)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.models.field import Field
+from jaxsk.models.model import Latents, Sample
+from jaxsk.parameters import Interval, Parameter, parameter
+from jaxsk.special.elementary import log, log1p
+from jaxsk.special.lambertw import lambertw_nonnegative
+from jaxsk.special.normal import bvn_logpdf, normal_logpdf
+
+TAILS = Interval(0.0, 0.5, closed="lower")  # those that leave a finite variance
+
+
+class TukeyH(Field):
+    """location + `scale`·G·exp(`tail`·G²/2), for a standard Gaussian field G.
+
+    The margin is symmetric, and has moments of the orders below 1/`tail`.
+    """
+
+    tail: Parameter = parameter(0.1, TAILS, null=0.0)
+
+    def pair_logpdf(
+        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        (g1, w1), (g2, w2) = self._inverse(z1), self._inverse(z2)
+        log_slopes = (w1 + w2) / 2 + log((1 + w1) * (1 + w2))
+        return bvn_logpdf(g1, g2, self.base_gap(h)) - log_slopes - 2 * jnp.log(self.scale)
+
+    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        g, w = self._inverse(z)
+        return normal_logpdf(g) - w / 2 - log1p(w) - jnp.log(self.scale)
+
+    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return ndtr(self._inverse(z)[0])
+
+    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        g = ndtri(jnp.asarray(p) * 1.0)
+        return self.loc + jnp.where(jnp.isinf(g), g, self._stretch(g))
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return jnp.asarray(self.loc)
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        return jnp.square(self.scale) * (1 - 2 * self.tail) ** -1.5
+
+    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        r = self.base_correlation(h)
+        return self.scale**2 * r * tilt(self.tail, r)
+
+    def construct(self, draw: Latents) -> Float[Array, "..."]:
+        return self._stretch(draw.base())
+
+    def starting_values(self, sample: Sample) -> list[dict[str, Any]]:
+        # The excess kurtosis is about 12·tail for a light tail, and infinite from ¼.
+        tail = 0.25 / (1 + 3 / np.clip(sample.kurtosis, 0.1, None))
+        return [
+            {"loc": sample.mean, "scale": sample.sd * (1 - 2 * tail) ** 0.75, "tail": tail},
+            {"loc": sample.median, "scale": 0.94 * sample.robust_sd, "tail": 0.25},
+        ]
+
+    def _stretch(self, g: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.scale * g * jnp.exp(self.tail * g * g / 2)
+
+    def _inverse(self, z: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], ...]:
+        """G = t·exp(−w/2) at the standardised value t, and w = W(tail·t²) = tail·G²."""
+        t = self.standardize(z)
+        finite = jnp.where(jnp.isinf(t), 0.0, t)
+        w = lambertw_nonnegative(self.tail * finite * finite)
+        return t * jnp.exp(-w / 2), w
+
+
+def tilt(tail: Parameter, r: Float[Array, "..."]) -> Float[Array, "..."]:
+    """((1 − tail)² − tail²·r²)^(−3/2), by which the tails enlarge E[G₁G₂] = r."""
+    det = (1 - tail * (1 + r)) * (1 - tail * (1 - r))
+    return 1 / (det * jnp.sqrt(det))

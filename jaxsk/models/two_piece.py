@@ -1,0 +1,122 @@
+"""The two-piece construction of Bevilacqua, Caamaño, Arellano-Valle and Gómez (2022)."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxsk.models.field import Field
+from jaxsk.models.model import Latents, Sample
+from jaxsk.parameters import Interval, Parameter, parameter, with_values
+from jaxsk.special.elementary import log, log_add
+from jaxsk.special.owen import owen_part
+
+
+class TwoPiece(Field):
+    """location + |B|·K, for a symmetric field B and an independent field of signs K.
+
+    K is 1 − `skew` with chance (1 − `skew`)/2, and else −(1 + `skew`), by thresholding a Gaussian
+    field X. So a positive `skew` leans **left**. Where K changes sign between near sites, the field
+    has spatial outliers. The pair density jumps where a value crosses its location, and a value
+    on its location counts as above it.
+
+    A subclass names the `family` of B, declares that family's own parameters, and gives two
+    moments of |B|.
+    """
+
+    skew: Parameter = parameter(0.0, Interval(-1.0, 1.0), null=0.0, note="positive leans left")
+
+    family: ClassVar[type[Field]]
+    jumps_at_location: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def abs_mean(self) -> Float[Array, "..."]:
+        """E|B| / `scale`."""
+
+    @abc.abstractmethod
+    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """E|B₁B₂| / `scale`², for two different observations at distance `h`."""
+
+    @property
+    def symmetric(self) -> Field:
+        """B, which has this field's scale, nugget and correlation, and is centred on 0."""
+        field = self.family(self.latent, nugget_on=self.nugget_on)
+        return with_values(field, self.params | {"loc": 0.0, "beta": None})
+
+    def pair_logpdf(
+        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        """P(K₁, K₂)/|K₁K₂| · 2·(f(u, v) + f(u, −v)), with f the density of B at u, v = |B|."""
+        (above1, u), (above2, v) = self._fold(z1), self._fold(z2)
+        base, opposite = self.symmetric, above1 != above2
+        folded = log_add(base.pair_logpdf(u, v, h), base.pair_logpdf(u, -v, h))
+        # Independent signs would have chance |K₁K₂|/4.
+        widths = self._width(above1) * self._width(above2)
+        part = owen_part(self._threshold, self.auxiliary_gap(h), opposite) * (2 / widths)
+        # Only a strongly negative correlation can leave equal signs a chance that rounds to 0.
+        equal = jnp.maximum(0.5 + part, jnp.finfo(part.dtype).eps)
+        return folded + log(jnp.where(opposite, part, equal))
+
+    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self.symmetric.logpdf(self._fold(z)[1])
+
+    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        above, size = self._fold(z)
+        beyond = self._width(above) * self.symmetric.cdf(-size)
+        return jnp.where(above, 1 - beyond, beyond)
+
+    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        p = jnp.asarray(p)
+        above = p >= (1 + self.skew) / 2
+        size = -self.symmetric.quantile(jnp.where(above, 1 - p, p) / self._width(above))
+        return self.loc + size * self._factor(above)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return self.loc - 2 * self.skew * self.scale * self.abs_mean
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        shift = 2 * self.skew * self.scale * self.abs_mean
+        return (1 + 3 * self.skew**2) * self.symmetric.variance - shift**2
+
+    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """Cov(K₁, K₂)·E|B₁B₂| + E[K]²·Cov(|B₁|, |B₂|)."""
+        signs = 4 * owen_part(self._threshold, self.auxiliary_gap(h), False)
+        sizes = self.abs_product_mean(h)
+        return self.scale**2 * (signs * sizes + 4 * self.skew**2 * (sizes - self.abs_mean**2))
+
+    def construct(self, draw: Latents) -> Float[Array, "..."]:
+        size = jnp.abs(self.symmetric.construct(draw))
+        return size * self._factor(draw.auxiliary() < self._threshold)
+
+    def starting_values(self, sample: Sample) -> list[dict[str, Any]]:
+        """B's own guesses: as they are, and with about the sample's skewness, mean and variance."""
+        guesses = self.symmetric.starting_values(sample)
+        skew = np.clip(-sample.skewness / 1.5, -0.7, 0.7)
+        leaning = {"skew": skew, "loc": sample.mean + 1.5 * skew * sample.sd}
+        return [guess | lean for guess in guesses for lean in (leaning, {"skew": 0.0})]
+
+    @property
+    def _threshold(self) -> Float[Array, "..."]:
+        """Φ⁻¹((1 − skew)/2), from the smaller tail, whose chance has all its digits."""
+        sign = jnp.where(self.skew < 0, -1.0, 1.0)
+        return sign * ndtri((1 - sign * self.skew) / 2)
+
+    def _factor(self, above: Bool[Array, "..."]) -> Float[Array, "..."]:
+        """K."""
+        return jnp.where(above, 1.0, -1.0) - self.skew
+
+    def _width(self, above: Bool[Array, "..."]) -> Float[Array, "..."]:
+        """|K|, which is also twice the chance of that side."""
+        return jnp.abs(self._factor(above))
+
+    def _fold(self, z: Float[ArrayLike, "..."]) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
+        """Whether a value is above its location, and its |B|."""
+        residual = jnp.asarray(z) - self.loc
+        above = residual >= 0
+        return above, residual * jnp.where(above, 1 / (1 - self.skew), -1 / (1 + self.skew))

@@ -1,0 +1,76 @@
+"""The two-piece fields over the Gaussian, Tukey-h and t fields."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk.models.field import Field
+from jaxsk.models.gaussian import Gaussian
+from jaxsk.models.skew_gaussian import MEAN_ABS, abs_covariance
+from jaxsk.models.student_t import StudentT, inverse_root_mean, inverse_root_product_mean
+from jaxsk.models.tukey_h import TAILS, TukeyH, tilt
+from jaxsk.models.two_piece import TwoPiece
+from jaxsk.parameters import Interval, Parameter, parameter
+
+
+class TwoPieceGaussian(TwoPiece):
+    """location + `scale`·|G|·K, where K is 1 − `skew` or −(1 + `skew`): see `TwoPiece`.
+
+    A positive `skew` leans **left**. A value on its location counts as above it.
+    """
+
+    family: ClassVar[type[Field]] = Gaussian
+
+    @property
+    def abs_mean(self) -> Float[Array, "..."]:
+        return jnp.asarray(MEAN_ABS)
+
+    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return _normal_abs_product_mean(self.base_gap(h))
+
+
+class TwoPieceTukeyH(TwoPiece):
+    """location + |B|·K, for a `TukeyH` field B and K = 1 − `skew` or −(1 + `skew`): see `TwoPiece`.
+
+    A positive `skew` leans **left**. A value on its location counts as above it.
+    """
+
+    tail: Parameter = parameter(0.1, TAILS, null=0.0)
+
+    family: ClassVar[type[Field]] = TukeyH
+
+    @property
+    def abs_mean(self) -> Float[Array, "..."]:
+        return jnp.asarray(MEAN_ABS / (1 - self.tail))
+
+    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The tails tilt (G₁, G₂) into a normal pair of correlation r/(1 − tail·(1 − r²))."""
+        gap = self.base_gap(h)
+        spread = 1 - self.tail * gap * (2 - gap)
+        tilted_gap = gap * (1 - self.tail * (2 - gap)) / spread
+        return spread * tilt(self.tail, 1 - gap) * _normal_abs_product_mean(tilted_gap)
+
+
+class TwoPieceT(TwoPiece):
+    """location + |B|·K, for a `StudentT` field B and K = 1 − `skew` or −(1 + `skew`).
+
+    A positive `skew` leans **left**. A value on its location counts as above it. See `TwoPiece`.
+    """
+
+    df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)
+
+    family: ClassVar[type[Field]] = StudentT
+
+    @property
+    def abs_mean(self) -> Float[Array, "..."]:
+        return MEAN_ABS * inverse_root_mean(self.df)
+
+    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        mixing = inverse_root_product_mean(self.df, self.auxiliary_correlation(h))
+        return _normal_abs_product_mean(self.base_gap(h)) * mixing
+
+
+def _normal_abs_product_mean(gap: Float[Array, "..."]) -> Float[Array, "..."]:
+    return MEAN_ABS**2 + abs_covariance(gap)
