@@ -28,7 +28,8 @@ class StudentT(Field):
         self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
     ) -> Float[Array, "..."]:
         x, y = self.standardize(z1), self.standardize(z2)
-        return student_pair_logpdf(x, y, self.base_gap(h), self.df) - 2 * jnp.log(self.scale)
+        gap, gap_w = self.base_gap(h), None if self.nugget_on == "all" else self.auxiliary_gap(h)
+        return student_pair_logpdf(x, y, gap, self.df, gap_w) - 2 * jnp.log(self.scale)
 
     def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         return student_logpdf(self.standardize(z), self.df) - jnp.log(self.scale)

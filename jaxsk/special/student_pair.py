@@ -1,12 +1,13 @@
-"""The joint density of G/√W at two sites, where G and the fields in W share one correlation.
+"""The joint density of G/√W at two sites, where G has correlation r and the fields in W have ρ.
 
-It equals the Appell F4 series of Bevilacqua, Caamaño, Arellano-Valle and Morales-Oñate (2021),
-which needs thousands of terms as r → 1. With m = (ν + 3)/2, L = √((1 + x²/ν)(1 + y²/ν)) and
-A(s) = L·cosh s − r·x·y/ν,
+For ρ = r it equals the Appell F4 series of Bevilacqua, Caamaño, Arellano-Valle and Morales-Oñate
+(2021), which needs thousands of terms as r → 1. With m = (ν + 3)/2, q = (1 − ρ²)/(1 − r²),
+L = √((1 + qx²/ν)(1 + qy²/ν)) and A(s) = L·cosh s − q·r·x·y/ν,
 
-    f(x, y) = Γ((ν+1)/2) / (π^(3/2)·Γ(ν/2)) · (1 − r²)^(m−1) · ∫₀^∞ (A² + r²/ν)(A² − r²)^(−m) ds.
+    f(x, y) = Γ((ν+1)/2) / (π^(3/2)·Γ(ν/2)) · √q·(1 − ρ²)^(m−1) · ∫₀^∞ (A² + ρ²/ν)(A² − ρ²)^(−m) ds.
 
-Putting A(s) − A(0) = (A(0) − r)·sinh² u leaves an integrand of one width for every pair.
+Here s is half the log of W₁/W₂, less a constant; the integral over W₁W₂ has a closed form.
+Putting A(s) − A(0) = (A(0) − ρ)·sinh² u leaves an integrand of one width for every pair.
 """
 
 import math
@@ -73,24 +74,31 @@ def student_pair_logpdf(
     y: Float[ArrayLike, "..."],
     gap: Float[ArrayLike, "..."],
     df: Float[ArrayLike, "..."],
+    gap_w: Float[Array, "..."] | None = None,
 ) -> Float[Array, "..."]:
-    """log f(x, y) at the latent correlation r = 1 − gap. No term grows with `df`."""
+    """log f(x, y) at r = 1 − gap, and at ρ = 1 − gap_w if that differs. No term grows with `df`."""
     x, y, gap, df = as_floats(x, y, gap, df)
     y, gap = jnp.where(gap > 1, -y, y), jnp.where(gap > 1, 2 - gap, gap)
     w, m, det = 1 / df, (df + 3) / 2, gap * (2 - gap)
-    L, xy = jnp.sqrt((1 + x * x * w) * (1 + y * y * w)), x * y * w
+    q: Batch | float = 1.0
+    if gap_w is not None:
+        gap_w = jnp.where(gap_w > 1, 2 - gap_w, gap_w)
+        q, det = gap_w * (2 - gap_w) / det, gap_w * (2 - gap_w)
+    qw = q * w
+    L, xy = jnp.sqrt((1 + x * x * qw) * (1 + y * y * qw)), x * y * qw
 
     # e = A(0) − 1, as a sum of terms that are not negative.
     same = xy > 0
-    e = jnp.where(same, x - y, x + y) ** 2 * w * (1 / (L + 1 + jnp.where(same, xy, -xy)))
+    e = jnp.where(same, x - y, x + y) ** 2 * qw * (1 / (L + 1 + jnp.where(same, xy, -xy)))
     e = e + xy * jnp.where(same, gap, gap - 2)
 
+    gap = gap if gap_w is None else gap_w
     P, over_A, over_L, over_det = gap + e, 1 / (1 + e), 1 / L, 1 / det
     k, l, c, d = P * (1 / (2 - gap + e)), P * over_L / 2, P * over_A, ((1 - gap) * over_A) ** 2 * w
     front = log_gamma_ratio(df / 2) + log(df) / 2 - 1.5 * math.log(math.pi)
     return (
         front
-        + log(jnp.sqrt(2 * l) * (1 + e) ** 2 * over_det)
+        + log(jnp.sqrt(2 * q * l) * (1 + e) ** 2 * over_det)
         - m * log1p(e * (2 + e) * over_det)
         + _log_integral(k, l, c, d, m)
     )
