@@ -1,6 +1,7 @@
 """Files in and out."""
 
 from jaxsk.io.csv import read_csv, read_sites
+from jaxsk.io.saved import load, save
 from jaxsk.io.write import atomic_path, write_csv
 
-__all__ = ["atomic_path", "read_csv", "read_sites", "write_csv"]
+__all__ = ["atomic_path", "load", "read_csv", "read_sites", "save", "write_csv"]

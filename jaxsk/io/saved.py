@@ -1,0 +1,112 @@
+"""Results saved to one file, and loaded again."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsk.data import Data, Pairs
+from jaxsk.data.arrays import as_count, as_list
+from jaxsk.data.conform import conform, expect
+from jaxsk.errors import InputError, InputWarning
+from jaxsk.inference import FitResult
+from jaxsk.inference.rows import check_pairs
+from jaxsk.io.archive import Refusal, read_archive, write_archive
+from jaxsk.io.records import Decoder, Encoder
+from jaxsk.io.write import as_path, atomic_path
+
+
+def save(result: FitResult, path: Any) -> None:
+    """Writes a fit, with its data and pairs, to one zip file that every later release can load.
+
+    The file holds numbers and names, and no code. If the save fails, an older file stays whole.
+    """
+    expect(result, FitResult, "fit(model, data)")
+    encoder = Encoder()
+    record = encoder.arguments(result)
+    _check_rebuilt(result.model, record["model"], Decoder(encoder.arrays, encoder.own_classes))
+    with atomic_path(path) as temporary:
+        write_archive(temporary, {"kind": "fit", "result": record}, encoder.arrays)
+
+
+def load(path: Any, classes: Iterable[type] = (), *, max_bytes: int | None = None) -> FitResult:
+    """Reads what `save` wrote. A file that is cut short, altered or too new is refused.
+
+    Args:
+        path: A local file.
+        classes: Your own families and correlations that the result uses. Nothing is ever imported
+            or run because a file names it.
+        max_bytes: How much the file may unpack to: by default 16 MiB or 20 times its size,
+            whichever is more. `save` does not compress, so that its files always fit.
+    """
+    file, own = as_path(path), as_list(classes)
+    if not all(isinstance(kind, type) for kind in own):
+        raise InputError("classes takes the classes themselves, as in classes=[MyField].")
+    limit = None if max_bytes is None else as_count(max_bytes, "max_bytes")
+    try:
+        if not os.path.isfile(file):
+            raise Refusal("is not a file: check the path")
+        if not os.access(file, os.R_OK):
+            raise Refusal("cannot be read: check its permissions")
+        return _rebuild(*read_archive(file, limit), own)
+    except Refusal as refusal:
+        raise InputError(f"{str(file)!r} {refusal}.") from None
+    except MemoryError:
+        raise InputError(f"{str(file)!r} does not fit in memory: free some first.") from None
+    except Exception as error:  # zipfile, zlib and json each fail in many ways on damaged bytes
+        raise InputError(
+            f"{str(file)!r} is not a saved result, or is damaged or cut short: "
+            f"give a file that sk.save or `jaxsk fit --save` wrote."
+        ) from error
+
+
+def _rebuild(manifest: dict[str, Any], arrays: dict[str, np.ndarray], own: list[type]) -> FitResult:
+    if (kind := manifest["kind"]) != "fit":
+        raise Refusal(f"holds a result of kind {kind!r:.40}, new to this release: upgrade jaxsk")
+    try:
+        # The data gave their warnings when they were first read.
+        with jax.enable_x64(), warnings.catch_warnings(action="ignore", category=InputWarning):
+            result = FitResult(**Decoder(arrays, own).arguments(manifest["result"]))
+            _check_fit(result)
+    except Refusal:
+        raise
+    except (InputError, TypeError) as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".")
+        raise Refusal(
+            f"does not suit the classes that it names ({cause}): "
+            f"load it with the release and the classes that saved it"
+        ) from error
+    return result
+
+
+def _check_fit(result: FitResult) -> None:
+    """Anyone can write right checksums, so the parts must also be seen to belong together."""
+    kinds: dict[str, Any] = {"data": Data, "pairs": Pairs | None, "on_bound": dict}
+    kinds |= {"loglik": float, "converged": bool, "n_pairs": int, "steps": int}
+    kinds |= {"message": str, "likelihood": str}
+    kinds |= dict.fromkeys(["fixed", "unidentified", "notes"], tuple)
+    for name, kind in kinds.items():
+        if not isinstance(getattr(result, name), kind):
+            raise InputError(f"{name} has the wrong type")
+    conform(result.model, result.data)
+    if result.pairs is not None:
+        check_pairs(result.pairs, result.data)
+    result.summary()
+
+
+def _check_rebuilt(model: Any, record: Any, decoder: Decoder) -> None:
+    """Refuses now a model that would come back as another, or not at all."""
+    try:
+        with jax.enable_x64():
+            ours, theirs = map(jax.tree.flatten, (decoder.decode(record), model))
+        is_same = ours[1:] == theirs[1:] and all(map(np.array_equal, ours[0], theirs[0]))
+    except (TypeError, AttributeError):
+        is_same = False
+    if not is_same:
+        raise InputError(
+            f"{model.title} cannot be saved, since its constructors do not build it again from "
+            f"its attributes: let each class keep every argument, unchanged, under its own name."
+        )
