@@ -5,7 +5,7 @@ from jaxsk.correlations import Askey, Cauchy, Correlation, Dagum, Exponential, M
 from jaxsk.data import Cutoff, Data, Nearest, PairRule, Pairs, Sites
 from jaxsk.errors import InputError, InputWarning
 from jaxsk.inference import FitResult, fit, loglik
-from jaxsk.io import read_csv, read_sites
+from jaxsk.io import load, read_csv, read_sites, save
 from jaxsk.models import (
     Field,
     Gaussian,
@@ -52,10 +52,12 @@ __all__ = [
     "TwoPieceTukeyH",
     "Wendland",
     "fit",
+    "load",
     "loglik",
     "parameter",
     "read_csv",
     "read_sites",
+    "save",
     "simulate",
     "special",
 ]
