@@ -70,6 +70,7 @@ class Declaration:
     whole: bool = False
     specialize: bool = False
     null: float | None = None
+    singular: bool = False
     note: str = ""
     chart: Chart | None = None
 
@@ -82,6 +83,7 @@ def parameter(
     whole: bool = False,
     specialize: bool = False,
     null: float | None = None,
+    singular: bool = False,
     note: str = "",
     chart: Chart | None = None,
     kw_only: bool = True,
@@ -97,11 +99,12 @@ def parameter(
         specialize: When a fit holds it fixed, compile for that one value, which then stays
             concrete. This lets a correlation choose a closed form.
         null: The value, or limit, at which the family reduces to a simpler one.
+        singular: The information is singular at `null`, where the likelihood is stationary.
         note: A remark that summaries print beside it, such as a sign convention.
         chart: Coordinates for a matrix of correlations whose support depends on other parameters.
         kw_only: Whether the constructor takes it by keyword only.
     """
-    declaration = Declaration(support, units, whole, specialize, null, note, chart)
+    declaration = Declaration(support, units, whole, specialize, null, singular, note, chart)
     return eqx.field(
         default=default, converter=as_parameter, kw_only=kw_only, metadata={"jaxsk": declaration}
     )

@@ -1,3 +1,9 @@
+import os
+
+# Tests run in several processes already, and idle BLAS threads spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings

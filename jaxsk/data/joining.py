@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsk.data.data import Data
 from jaxsk.data.pairs import Pairs, component_type, unchecked_pairs
-from jaxsk.data.places import Index, Places
+from jaxsk.data.places import Index, Places, Share
 
 
 class Joiner:
@@ -32,14 +32,14 @@ class Joiner:
         self._bits = np.packbits(seen, axis=0).transpose(1, 2, 0).copy() if has_gaps else None
         self._step = max(1, 2**16 // (data.n_variables**2 * (1 + has_gaps * len(seen) // 64)))
 
-    def join(self, found: Iterable[tuple[Index, Index]]) -> Iterator[int]:
+    def join(self, found: Iterable[tuple[Index, Index]], share: Share) -> Iterator[int]:
         """Adds these pairs of places, and the pairs within each place. Yields the running count."""
         for a, b in found:
             for i, j in self._places.site_pairs(a, b):
                 yield from self._add(i, j, apart=True)
         if self._data.n_variables > 1:
             shared = np.flatnonzero(np.count_nonzero(self._places.loads, axis=1) > 1)
-            for i, j in self._places.site_pairs(*[shared.astype(np.int32)] * 2):
+            for i, j in self._places.site_pairs(*[shared[share.owns(shared)].astype(np.int32)] * 2):
                 yield from self._add(i, j, apart=False)
 
     def pairs(self) -> Pairs:

@@ -5,7 +5,7 @@ Taking repeated sites as one keeps a k-d tree quick however many rows share a pl
 
 import functools
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,6 +14,16 @@ from scipy.spatial import KDTree
 from jaxsk.data.data import Data
 
 Index: TypeAlias = Int[np.ndarray, " n"]
+
+
+class Share(NamedTuple):
+    """Part `rank` of `size` disjoint parts of the pairs: those found from every size-th place."""
+
+    rank: int = 0
+    size: int = 1
+
+    def owns(self, places: Index) -> np.ndarray:
+        return places % self.size == self.rank
 
 
 class Places:

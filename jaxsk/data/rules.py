@@ -12,7 +12,7 @@ from jaxsk.data.arrays import as_count, as_numbers, counted
 from jaxsk.data.data import Data
 from jaxsk.data.joining import Joiner
 from jaxsk.data.pairs import Pairs
-from jaxsk.data.places import Index, Places
+from jaxsk.data.places import Index, Places, Share
 from jaxsk.data.search import count_pairs_within, nearest_pairs, pairs_within, widened
 from jaxsk.errors import InputError, warn
 from jaxsk.parameters import is_traced
@@ -27,6 +27,10 @@ class PairRule(eqx.Module):
     @abc.abstractmethod
     def select(self, data: Data) -> Pairs:
         """The pairs of these data, each unordered pair once."""
+
+    def select_share(self, data: Data, share: Share) -> Pairs:
+        """One host's part of those pairs. The built-in rules never hold the other parts."""
+        return self.select(data)[share.rank :: share.size]
 
 
 class Cutoff(PairRule):
@@ -48,6 +52,9 @@ class Cutoff(PairRule):
         self.max_pairs, self.weight = as_count(max_pairs, "max_pairs"), _as_function(weight)
 
     def select(self, data: Data) -> Pairs:
+        return self.select_share(data, Share())
+
+    def select_share(self, data: Data, share: Share) -> Pairs:
         places, cutoffs = _places_of(data), np.array(self.d)
         if cutoffs.ndim and len(cutoffs) != data.n_variables:
             raise InputError(
@@ -56,8 +63,8 @@ class Cutoff(PairRule):
             )
         self._check_count(places, cutoffs)
         joiner = Joiner(data, places, cutoffs, widened(cutoffs, places))
-        found = pairs_within(places, cutoffs.max())
-        pairs = _gather(self, joiner, found, "a smaller cutoff, or Nearest(10)")
+        found = pairs_within(places, cutoffs.max(), share)
+        pairs = _gather(self, joiner, found, share, "a smaller cutoff, or Nearest(10)")
         if not len(pairs) or not pairs.distance.any():
             unit, spacing = data.sites.unit, places.spacing()
             raise InputError(
@@ -105,6 +112,9 @@ class Nearest(PairRule):
         self.max_pairs, self.weight = as_count(max_pairs, "max_pairs"), _as_function(weight)
 
     def select(self, data: Data) -> Pairs:
+        return self.select_share(data, Share())
+
+    def select_share(self, data: Data, share: Share) -> Pairs:
         places, advice = _places_of(data), "fewer neighbours"
         k = min(self.k, len(data.sites))
         # Every place chooses at least this many others, and at most two choose each pair.
@@ -112,7 +122,7 @@ class Nearest(PairRule):
         fewest = int(places.loads.sum()) * chosen * int(places.loads.sum(axis=1).min()) // 2
         if fewest > self.max_pairs:
             raise _too_many(self, f"at least {fewest:,}", advice)
-        pairs = _gather(self, Joiner(data, places), nearest_pairs(places, k), advice)
+        pairs = _gather(self, Joiner(data, places), nearest_pairs(places, k, share), share, advice)
         if not len(pairs) or not pairs.distance.any():
             raise InputError(
                 "No two neighbouring sites are observed in the same replicate, so there is no "
@@ -161,9 +171,13 @@ def _places_of(data: Data) -> Places:
 
 
 def _gather(
-    rule: Cutoff | Nearest, joiner: Joiner, found: Iterator[tuple[Index, Index]], advice: str
+    rule: Cutoff | Nearest,
+    joiner: Joiner,
+    found: Iterator[tuple[Index, Index]],
+    share: Share,
+    advice: str,
 ) -> Pairs:
-    for count in joiner.join(found):
+    for count in joiner.join(found, share):
         if count > rule.max_pairs:
             raise _too_many(rule, f"at least {count:,}", advice)
     return joiner.pairs()

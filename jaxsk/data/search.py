@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxsk.data.places import Index, Places
+from jaxsk.data.places import Index, Places, Share
 
 _BATCH = 2**18  # pairs or neighbours at a time
 _TIE = 1e-9
@@ -23,12 +23,24 @@ def _reach(distance: Any, places: Places) -> Any:
     return places.space.chord(widened(distance, places)) * (1 + 1e-14) + places.resolution
 
 
-def pairs_within(places: Places, distance: float) -> Iterator[tuple[Index, Index]]:
+def pairs_within(places: Places, distance: float, share: Share) -> Iterator[tuple[Index, Index]]:
     """The pairs within this distance, and perhaps some that a rounding error puts beyond it."""
+    if share.size > 1:
+        yield from _share_within(places, _reach(distance, places), share)
+        return
     found = places.tree.query_pairs(_reach(distance, places), output_type="ndarray")
     found = found.astype(np.int32)
     for start in range(0, len(found), _BATCH):
         yield found[start : start + _BATCH, 0], found[start : start + _BATCH, 1]
+
+
+def _share_within(places: Places, reach: float, share: Share) -> Iterator[tuple[Index, Index]]:
+    own = places.tree.indices[share.owns(places.tree.indices)].astype(np.int32)
+    for batch in np.array_split(own, 1 + len(own) // 4096):
+        tree = KDTree(places.points[batch])
+        found = tree.sparse_distance_matrix(places.tree, reach, output_type="ndarray")
+        a, b = batch[found["i"]], found["j"].astype(np.int32)
+        yield a[a < b], b[a < b]
 
 
 def count_pairs_within(
@@ -49,7 +61,7 @@ def count_pairs_within(
     return total / 2 * len(places) / len(rows)
 
 
-def nearest_pairs(places: Places, k: int) -> Iterator[tuple[Index, Index]]:
+def nearest_pairs(places: Places, k: int, share: Share) -> Iterator[tuple[Index, Index]]:
     """Each place with its `k` nearest sites elsewhere and all that tie, each pair once.
 
     Of two places that choose each other, the first in leaf order gives the pair. The second sees
@@ -67,7 +79,7 @@ def nearest_pairs(places: Places, k: int) -> Iterator[tuple[Index, Index]]:
         a, b, chord = map(
             np.concatenate, zip(*_choose(places, batch, k, width, reach), strict=True)
         )
-        is_new = (rank[b] > rank[a]) | (chord > reach[b])
+        is_new = ((rank[b] > rank[a]) | (chord > reach[b])) & share.owns(a)
         yield a[is_new], b[is_new]
         # On a grid most places have ties, and asking for them at once saves a second query.
         start, width = start + len(batch), max(k, round(len(a) / len(batch))) + 1

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import zlib
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
@@ -87,6 +88,11 @@ class Devices:
         from jax.experimental import multihost_utils
 
         return np.asarray(multihost_utils.process_allgather(np.asarray(array)))
+
+    def all_agree(self, *arrays: np.ndarray) -> bool:
+        """Whether every host has the same arrays."""
+        checksums = self.from_all_hosts([zlib.crc32(array.tobytes()) for array in arrays])
+        return bool(np.all(checksums == checksums[0]))
 
 
 def _exhaust(tasks: Iterable[int]) -> None:

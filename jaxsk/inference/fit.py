@@ -12,6 +12,7 @@ import optax
 
 from jaxsk.data import Data, Nearest, PairRule, Pairs, check_fittable
 from jaxsk.data.conform import beta_shape, conform, expect
+from jaxsk.data.places import Share
 from jaxsk.errors import InputError, InputWarning, unknown_name, warn
 from jaxsk.inference.devices import Devices
 from jaxsk.inference.full import check_full
@@ -117,10 +118,17 @@ def _choose_pairs(pairs: PairRule | Pairs | None, data: Data, settings: Settings
             warnings.simplefilter("ignore", InputWarning)
             return Nearest(10).select(data)
     pairs = Nearest(10) if pairs is None else pairs
+    share = Share(settings.devices.rank, settings.devices.n_hosts)
     if not isinstance(pairs, Pairs):
         expect(pairs, PairRule, "Cutoff(150.0) or Nearest(10)")
-        pairs = pairs.select(data)
+        pairs = pairs.select_share(data, share)
+    elif share.size > 1 and settings.devices.all_agree(pairs.i, pairs.j):
+        pairs = pairs[share.rank :: share.size]
     check_pairs(pairs, data)
+    if share.size > 1 and not settings.devices.all_agree(data.values):
+        raise InputError(
+            "The hosts have different data: give each the same, and it finds its own pairs."
+        )
     if not len(pairs) or not pairs.distance.any():
         raise InputError("There is no pair of different sites: select them with a wider rule.")
     return pairs

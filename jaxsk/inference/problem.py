@@ -72,12 +72,12 @@ class Problem:
         self.box = Box(self.layout, self.model.params, data.sites.space, sizes, single)
         self.tolerance, self._noise = (1e-5, 1e-5) if single else (1e-9, 1e-9)
 
-        pairwise = self.pairwise(pairs)
+        pairwise, fewest = self.pairwise(pairs), settings.devices.from_all_hosts(len(pairs)).min()
         self.objective: Objective = pairwise
         self.pilot: Objective = pairwise
         if settings.likelihood == "full":
             self.objective = FullObjective(self.layout, self.data, pairwise)
-        elif (step := int(min(pairwise.n_rows // _PILOT_ROWS, len(pairs) // 1000))) >= 4:
+        elif (step := int(min(pairwise.n_rows / _PILOT_ROWS, fewest / 1000))) >= 4:
             self.pilot = self.pairwise(pairs[np.arange(0, len(pairs), _coprime(step, data))])
 
     def pairwise(self, pairs: Pairs) -> PairwiseObjective:
@@ -109,15 +109,16 @@ class Problem:
 
     def evaluate(self, at: Vector, objective: Objective) -> Point | None:
         """The loss at a point of the box, or `None` where the model or its likelihood fails."""
-        params = self.box.decode(at)
         try:
+            params = self.box.decode(at)
             self.layout.model(params).check_space(self.data.sites.space)
+            jacobian = self.box.jacobian(at)
         except InputError:
             return None
         found = objective(params)
         if not found.is_finite:
             return None
-        jacobian, share = self.box.jacobian(at), 1 / objective.weight
+        share = 1 / objective.weight
         information = jacobian.T @ found.information @ jacobian * share
         return Point(at, -found.loglik * share, -jacobian.T @ found.gradient * share, information)
 

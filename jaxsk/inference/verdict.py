@@ -42,13 +42,15 @@ def judge(problem: Problem, summit: Summit, held: tuple[str, ...]) -> Verdict:
             notes.append(f"{label} is not identified: the pairs show no spatial correlation.")
         elif null is not None and layout.declarations[name].chart is None:
             origin = 0.0 if math.isinf(null) else null
-            if abs(summit.point.at[k] - origin) < _NULL_ERRORS * errors[k]:
+            # Near a singular null the data see a power of the parameter, whose error is larger.
+            reach = _NULL_ERRORS * (2.5 if layout.declarations[name].singular else 1.0)
+            if abs(summit.point.at[k] - origin) < reach * errors[k]:
                 unidentified.append(name)
                 notes.append(f"{label} is not identified: the data hardly tell it from {null:g}.")
         elif errors[k] > box.stride[k]:
             unidentified.append(name)
             notes.append(f"{label} is not identified: the likelihood is nearly flat in it.")
-    notes += problem.model.advice(on_bound)
+    notes += layout.model(summit.params).advice(on_bound)
     return Verdict(on_bound, tuple(dict.fromkeys(unidentified)), tuple(notes))
 
 
@@ -68,4 +70,5 @@ def _is_independent(problem: Problem, summit: Summit) -> bool:
         return False
     vanishing = 1e-6 * problem.magnitudes.shortest * np.ones_like(summit.params["lengthscale"])
     alone = problem.objective(summit.params | {"lengthscale": vanishing}).loglik
-    return summit.loglik - alone < _LEAST_GAIN * float(problem.pairs.weight.mean())
+    weight = problem.settings.devices.from_all_hosts(problem.pairs.weight.mean()).mean()
+    return summit.loglik - alone < _LEAST_GAIN * weight

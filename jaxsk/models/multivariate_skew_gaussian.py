@@ -19,7 +19,7 @@ class MultivariateSkewGaussian(MultivariateField):
     X and Y are independent multivariate Gaussian fields, both with the correlations of `cross`.
     """
 
-    skew: Parameter = parameter(0.0, units="value", null=0.0)
+    skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)
 
     per_variable: ClassVar[tuple[str, ...]] = (*MultivariateField.per_variable, "skew")
 
@@ -55,4 +55,4 @@ class MultivariateSkewGaussian(MultivariateField):
         return matched_moments(sample)
 
     def advice(self, on_bound: Mapping[str, str]) -> list[str]:
-        return too_skewed(on_bound)
+        return too_skewed(self.scale, self.skew)

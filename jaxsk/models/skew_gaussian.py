@@ -23,7 +23,7 @@ class SkewGaussian(Field):
     `skew` is in the units of the data, and a positive one gives a long right tail.
     """
 
-    skew: Parameter = parameter(0.0, units="value", null=0.0)
+    skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)
 
     def pair_logpdf(
         self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
@@ -60,7 +60,7 @@ class SkewGaussian(Field):
         return matched_moments(sample)
 
     def advice(self, on_bound: Mapping[str, str]) -> list[str]:
-        return too_skewed(on_bound)
+        return too_skewed(self.scale, self.skew)
 
 
 def abs_covariance(gap: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -84,7 +84,11 @@ def matched_moments(sample: Sample) -> list[dict[str, Any]]:
     return guesses
 
 
-def too_skewed(on_bound: Mapping[str, str]) -> list[str]:
-    if on_bound.get("scale") != "lower":
+def too_skewed(scale: Parameter, skew: Parameter) -> list[str]:
+    """Below a tenth of the skew, `scale` leaves the skewness within 4% of the family's limit."""
+    if np.all(scale > 0.1 * np.abs(skew)):
         return []
-    return ["The data are more skewed than this family can be: take logs, or try another family."]
+    return [
+        "scale is in effect on its bound of 0, so the data are more skewed than this family can "
+        "be: take logs, or try another family."
+    ]
