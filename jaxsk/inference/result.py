@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from jaxsk.data import Data, Pairs
+from jaxsk.data import Data, Pairs, Sites
 from jaxsk.inference.layout import Layout
 from jaxsk.models import Model
+from jaxsk.prediction import Prediction, predict
 from jaxsk.tables import Report, Table
 
 
@@ -50,6 +52,18 @@ class FitResult:
         """Every parameter by name, fixed ones too: a float, or an array if it has entries."""
         params = self.model.params.items()
         return {name: np.array(value) if np.ndim(value) else float(value) for name, value in params}
+
+    def predict(
+        self,
+        sites: Sites,
+        method: str = "linear",
+        neighbors: int | None = None,
+        key: PRNGKeyArray | None = None,
+        *,
+        progress: bool | None = None,
+    ) -> Prediction:
+        """`predict` at these sites, with the fitted model and its data."""
+        return predict(self.model, self.data, sites, method, neighbors, key, progress=progress)
 
     def summary(self) -> Report:
         """The fit as text, which shows as a table in a notebook."""

@@ -1,0 +1,7 @@
+"""Kriging, and the predictive laws that it gives."""
+
+from jaxsk.prediction.grid import grid
+from jaxsk.prediction.predict import predict
+from jaxsk.prediction.prediction import Prediction
+
+__all__ = ["Prediction", "grid", "predict"]

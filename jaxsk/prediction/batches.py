@@ -1,0 +1,40 @@
+"""Runs a solver over batches of targets, on every core and in flat memory."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from jaxsk.data.places import Index
+from jaxsk.prediction.known import Signal
+from jaxsk.progress import Progress
+
+
+class Batches:
+    """Counts the targets that are done, out of `total`, on a progress bar."""
+
+    def __init__(self, bar: Progress, total: int) -> None:
+        self._bar, self._total, self._done = bar, total, 0
+
+    def run(
+        self, solve: Callable[[Index], Signal], order: Index, size: int, threads: bool = True
+    ) -> Signal:
+        """Solves for the targets in this order, and returns them in their own."""
+        batches = [order[start : start + size] for start in range(0, len(order), size)]
+        first = solve(batches[0])
+        whole = Signal(*(np.empty((len(order), *part.shape[1:])) for part in first))
+
+        def store(batch: Index, signal: Signal) -> None:
+            whole.mean[batch], whole.error[batch] = signal
+            self._done += len(batch)
+            self._bar.update(self._done / self._total)
+
+        store(batches[0], first)
+        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8) if threads else 1)
+        try:
+            for batch, signal in zip(batches[1:], pool.map(solve, batches[1:]), strict=True):
+                store(batch, signal)
+        finally:
+            pool.shutdown(cancel_futures=True)  # after Ctrl-C, nothing more starts
+        return whole

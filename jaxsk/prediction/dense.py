@@ -1,0 +1,62 @@
+"""Kriging from all the data, with one Cholesky factor for every target."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import lapack, solve_triangular
+
+from jaxsk.prediction.batches import Batches
+from jaxsk.prediction.known import JITTERS, Known, Signal, not_definite
+from jaxsk.prediction.moments import Moments
+
+_BATCH = 2**20  # covariances at a time
+
+
+def krige(
+    moments: Moments, known: Known, points: Float[np.ndarray, "targets dim"], batches: Batches
+) -> Signal:
+    """With K = LLᵀ and w = L⁻¹c, the mean is wᵀL⁻¹z and the error's covariance C(0) − wᵀw."""
+    factor, each = _factor(moments, known), np.arange(len(moments.sd))
+    whitened = solve_triangular(factor, known.values, lower=True, check_finite=False)
+
+    def solve(batch: np.ndarray) -> Signal:
+        h = moments.space.distance(points[batch, None, None], known.points)
+        h = np.broadcast_to(h, (len(h), len(each), len(known)))
+        c = moments.correlation(h, each[:, None], known.variable).reshape(-1, len(known))
+        w = solve_triangular(factor, c.T, lower=True, check_finite=False, overwrite_b=True).T
+        mean, w = (w @ whitened).reshape(*h.shape[:2], -1), w.reshape(h.shape)
+        return Signal(mean, moments.at_site - np.einsum("tan,tbn->tab", w, w))
+
+    size = max(64, _BATCH // (len(known) * len(each)))
+    return batches.run(solve, np.arange(len(points)), size, threads=False)  # BLAS has its own
+
+
+def drop_each_place(moments: Moments, known: Known) -> Signal:
+    """The signal at each place, from all other places, for the variables observed there.
+
+    With Q = K⁻¹, the entries B of a place have errors Q_BB⁻¹(Qz)_B, whose covariance is Q_BB⁻¹
+    (Dubrule, 1983).
+    """
+    precision = lapack.dpotri(_factor(moments, known), lower=True, overwrite_c=True)[0]
+    precision += np.tril(precision, -1).T
+    entry = np.full((len(known.places), len(moments.sd)), -1)
+    entry[known.place, known.variable] = np.arange(len(known))
+    seen, identity = entry[..., None] >= 0, np.eye(len(moments.sd))
+    blocks = precision[entry[:, :, None], entry[:, None, :]]
+    covariance = np.linalg.inv(np.where(seen & seen.mT, blocks, identity))
+    mean = known.values[entry] - covariance @ ((precision @ known.values)[entry] * seen)
+    return Signal(mean, covariance - identity * (moments.noise / known.count[entry])[..., None])
+
+
+def _factor(moments: Moments, known: Known) -> Float[np.ndarray, "entries entries"]:
+    n, points, variable = len(known), known.points, known.variable
+    matrix, step = np.zeros((n, n), order="F"), max(1, min(128, _BATCH // n))
+    for start in range(0, n, step):
+        part = slice(start, start + step)
+        h = moments.space.distance(points[part, None], points[start:])
+        matrix[start:, part] = moments.correlation(h, variable[part, None], variable[start:]).T
+    for jitter, least in JITTERS:
+        np.fill_diagonal(matrix, known.variances(moments) + jitter)
+        factor, failed = lapack.dpotrf(matrix, lower=True)
+        if not failed and np.diagonal(factor).min() ** 2 >= least:
+            return factor
+    raise not_definite(moments)

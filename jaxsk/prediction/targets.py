@@ -1,0 +1,61 @@
+"""Checks that targets suit the data, and puts them in the data's terms."""
+
+import numpy as np
+
+from jaxsk.data import Data, Sites
+from jaxsk.data.arrays import counted, evolve
+from jaxsk.data.frames import folded
+from jaxsk.errors import InputError
+from jaxsk.models import Model
+
+
+def match_targets(sites: Sites, data: Data, model: Model) -> Sites:
+    """The targets on the data's space, with the covariates that the model uses, in its order."""
+    ours, theirs = data.sites, sites.coordinates
+    if list(theirs) != list(ours.coordinates):
+        raise InputError(
+            f"The data have the coordinates ({', '.join(ours.coordinates)}), but the targets have "
+            f"({', '.join(theirs)}): give the targets {'= and '.join(ours.coordinates)}=."
+        )
+    for name, column in theirs.items():
+        _refuse_gaps(column, f"The coordinate {name}")
+    if ours.radius is not None and (sites.radius, sites.metric) != (ours.radius, ours.metric):
+        moved = Sites(**theirs, radius=ours.radius, metric=ours.metric)
+        sites = evolve(moved, covariates=sites.covariates, covariate_names=sites.covariate_names)
+    names = () if model.beta is None else ours.covariate_names
+    covariates = sites.covariates[..., _positions(names, sites.covariate_names)]
+    for name, column in zip(names, np.moveaxis(covariates, -1, 0), strict=True):
+        _refuse_gaps(column, f"The covariate {name!r}")
+    if names and covariates.ndim == 3 and len(covariates) != data.n_replicates:
+        raise InputError(
+            f"The targets' covariates have {counted(len(covariates), 'replicate')} and the data "
+            f"{data.n_replicates:,}: give both the same, or one row of covariates a target."
+        )
+    covariates = covariates if names else np.zeros((len(sites), 0))
+    return evolve(sites, covariates=covariates, covariate_names=names)
+
+
+def _positions(wanted: tuple[str, ...], given: tuple[str, ...]) -> list[int]:
+    """By name, spelt loosely if need be. The columns of a plain array go by position."""
+    if given == tuple(f"covariate_{k}" for k in range(len(wanted))):
+        return list(range(len(wanted)))
+    positions = []
+    for name in wanted:
+        loose = [k for k, each in enumerate(given) if folded(each) == folded(name)]
+        if name not in given and len(loose) != 1:
+            have = f"only {', '.join(given)}" if given else "none"
+            raise InputError(
+                f"The model uses the covariate {name!r}, but the targets have {have}: "
+                f"give them covariates={{{name!r}: …}}."
+            )
+        positions.append(given.index(name) if name in given else loose[0])
+    return positions
+
+
+def _refuse_gaps(column: np.ndarray, name: str) -> None:
+    gaps = np.atleast_2d(np.isnan(column)).any(axis=0)
+    if gaps.any():
+        raise InputError(
+            f"{name} is missing at {counted(int(gaps.sum()), 'target')}, first in row "
+            f"{gaps.argmax()} (counted from 0): fill it in, or leave those targets out."
+        )
