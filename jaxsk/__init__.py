@@ -20,6 +20,7 @@ from jaxsk.models import (
     TwoPieceTukeyH,
 )
 from jaxsk.parameters import Interval, parameter
+from jaxsk.prediction import Prediction, grid, predict
 from jaxsk.simulation import simulate
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "Nearest",
     "PairRule",
     "Pairs",
+    "Prediction",
     "Sites",
     "SkewGaussian",
     "StudentT",
@@ -52,9 +54,11 @@ __all__ = [
     "TwoPieceTukeyH",
     "Wendland",
     "fit",
+    "grid",
     "load",
     "loglik",
     "parameter",
+    "predict",
     "read_csv",
     "read_sites",
     "save",
