@@ -1,0 +1,94 @@
+"""Cross-validation: scores of a fit at sites that are held out in turn."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, PRNGKeyArray
+
+from jaxsk.data import Pairs
+from jaxsk.data.arrays import evolve
+from jaxsk.data.conform import expect
+from jaxsk.diagnostics.folds import make_folds
+from jaxsk.diagnostics.scores import Tally
+from jaxsk.errors import InputError, InputWarning, warn
+from jaxsk.inference import FitResult, fit
+from jaxsk.prediction.predict import predict, predict_drop_one
+from jaxsk.progress import Progress
+
+Mask = Bool[np.ndarray, " sites"]
+
+
+def cross_validate(
+    result: FitResult,
+    folds: Any = "loo",
+    key: PRNGKeyArray | None = None,
+    *,
+    holdout: float | None = None,
+    repeats: int = 1,
+    blocks: float | None = None,
+    refit: bool = False,
+    method: str = "linear",
+    neighbors: int | None = None,
+    thresholds: Any = None,
+    quantiles: Any = None,
+    progress: bool | None = None,
+) -> dict[str, Any]:
+    """The `scores` of all held-out observations together. A site is held out with all its values.
+
+    Args:
+        result: From `fit`.
+        folds: `"loo"`, or the number of sites, drops one site at a time, in closed form. A smaller
+            number makes that many random folds. An array gives each site's fold by a label, and a
+            site whose label is missing is never held out.
+        key: For random splits.
+        holdout: In place of `folds`, the share of the sites that is held out at random.
+        repeats: How many random splits are made. If several, `pit` has a first axis for them.
+        blocks: Holds out whole blocks of this side, in the unit of distance, in place of sites.
+        refit: Whether to estimate the parameters again for each fold, with the fit's fixed names,
+            its likelihood, and those of its pairs that join two training sites.
+        method, neighbors: As for `predict`.
+        thresholds, quantiles: As for `scores`.
+        progress: Whether to show a progress bar. By default a long job does, in a terminal.
+    """
+    expect(result, FitResult, "fit(model, data)")
+    data = result.data
+    splits = make_folds(data.sites, folds, key, holdout, repeats, blocks)
+    tally = Tally(data.variables, thresholds, quantiles)
+    if splits.drops_one and not refit:
+        law = predict_drop_one(result.model, data, method, neighbors, key, progress=progress).law
+        pit = tally.add(law, data.values)
+        return tally.scores() | {"pit": pit}
+    pit, failed = np.full((len(splits.labels), *data.cube.shape), np.nan), 0
+    with Progress("Validating", progress) as bar:
+        for done, (repeat, held) in enumerate(splits.masks(), 1):
+            trained = _refit(result, ~held) if refit else result
+            failed += refit and not trained.converged
+            train, test = data.at(~held), data.at(held)
+            prediction = predict(
+                trained.model, train, test.sites, method, neighbors, key, progress=False
+            )
+            pit[repeat][:, held] = tally.add(prediction.law, test.values).reshape(test.cube.shape)
+            bar.update(done / splits.count)
+    if failed:
+        warn(
+            f"{failed:,} of {splits.count:,} refits did not converge, and were scored as they are."
+        )
+    pit = pit.reshape(len(pit), *data.values.shape)
+    return tally.scores() | {"pit": pit if len(pit) > 1 else pit[0]}
+
+
+def _refit(result: FitResult, kept: Mask) -> FitResult:
+    data = result.data.at(kept)
+    pairs = None if result.pairs is None else _pairs_among(result.pairs, kept)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)  # the whole fit has given them
+        try:
+            return fit(result.model, data, pairs, result.fixed, result.likelihood, progress=False)
+        except InputError as error:
+            raise InputError(f"A fold cannot be refitted: hold out fewer sites. {error}") from None
+
+
+def _pairs_among(pairs: Pairs, kept: Mask) -> Pairs:
+    pairs, position = pairs[kept[pairs.i] & kept[pairs.j]], np.cumsum(kept, dtype=np.int32) - 1
+    return evolve(pairs, i=position[pairs.i], j=position[pairs.j], n_sites=int(kept.sum()))
