@@ -3,6 +3,7 @@
 from jaxsk import special
 from jaxsk.correlations import Askey, Cauchy, Correlation, Dagum, Exponential, Matern, Wendland
 from jaxsk.data import Cutoff, Data, Nearest, PairRule, Pairs, Sites
+from jaxsk.diagnostics import cross_validate, scores
 from jaxsk.errors import InputError, InputWarning
 from jaxsk.inference import FitResult, fit, loglik
 from jaxsk.io import load, read_csv, read_sites, save
@@ -53,6 +54,7 @@ __all__ = [
     "TwoPieceT",
     "TwoPieceTukeyH",
     "Wendland",
+    "cross_validate",
     "fit",
     "grid",
     "load",
@@ -62,6 +64,7 @@ __all__ = [
     "read_csv",
     "read_sites",
     "save",
+    "scores",
     "simulate",
     "special",
 ]
