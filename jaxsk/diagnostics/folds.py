@@ -21,12 +21,12 @@ class Folds(NamedTuple):
     labels: Int[np.ndarray, "repeats sites"]
 
     @property
-    def count(self) -> int:
+    def n_folds(self) -> int:
         return int(np.sum(self.labels.max(axis=1) + 1))
 
     @property
     def drops_one(self) -> bool:
-        return len(self.labels) == 1 and self.count == self.labels.shape[1]
+        return len(self.labels) == 1 and self.n_folds == self.labels.shape[1]
 
     def masks(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each fold's repeat, and which sites it holds out."""

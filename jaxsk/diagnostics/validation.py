@@ -69,10 +69,10 @@ def cross_validate(
                 trained.model, train, test.sites, method, neighbors, key, progress=False
             )
             pit[repeat][:, held] = tally.add(prediction.law, test.values).reshape(test.cube.shape)
-            bar.update(done / splits.count)
+            bar.update(done / splits.n_folds)
     if failed:
         warn(
-            f"{failed:,} of {splits.count:,} refits did not converge, and were scored as they are."
+            f"{failed:,} of {splits.n_folds:,} refits did not converge, and were scored as they are."
         )
     pit = pit.reshape(len(pit), *data.values.shape)
     return tally.scores() | {"pit": pit if len(pit) > 1 else pit[0]}
