@@ -70,7 +70,7 @@ class Problem:
         sizes = sizes._replace(shortest=ends[:, 0].min(), longest=ends[:, 1].max())
         self.magnitudes, single = sizes, settings.dtype is np.float32
         self.box = Box(self.layout, self.model.params, data.sites.space, sizes, single)
-        self.tolerance, self._noise = (1e-5, 1e-5) if single else (1e-9, 1e-9)
+        self.tolerance, self._noise = (1e-5, 1e-5) if single else (1e-10, 1e-9)
 
         pairwise, fewest = self.pairwise(pairs), settings.devices.from_all_hosts(len(pairs)).min()
         self.objective: Objective = pairwise

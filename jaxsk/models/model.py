@@ -124,7 +124,7 @@ class Model(eqx.Module):
         return [{"loc": sample.mean, "scale": sample.sd}]
 
     def advice(self, on_bound: Mapping[str, str]) -> list[str]:
-        """What to try when a fit ends at this model, with these on a `"lower"` or `"upper"` bound."""
+        """What to try if a fit ends at this model, with these parameters on a bound."""
         return []
 
     def check_space(self, space: Space) -> None:
