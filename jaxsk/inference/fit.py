@@ -70,7 +70,7 @@ def fit(
         check_fittable(data, Layout.of(model, names).size, intercept="loc" not in names)
         if likelihood == "full":
             check_full(model, data)
-        chosen = _choose_pairs(pairs, data, settings)
+        chosen = choose_pairs(pairs, data, settings)
         with Progress("Fitting", progress) as bar:
             problem = Problem(model, data, chosen, settings)
             result = _solve(problem, data, integer_df, bar)
@@ -111,7 +111,7 @@ def _settings(
     return Settings(ordered, likelihood, optimizer, precisions[name], chosen)
 
 
-def _choose_pairs(pairs: PairRule | Pairs | None, data: Data, settings: Settings) -> Pairs:
+def choose_pairs(pairs: PairRule | Pairs | None, data: Data, settings: Settings) -> Pairs:
     """This host's pairs. Under the full likelihood they only start and scale the fit."""
     if settings.likelihood == "full":
         with warnings.catch_warnings():

@@ -37,13 +37,10 @@ def check_full(model: Any, data: Data) -> None:
         )
 
 
-def full_loglik(
-    model: Any, data: Data, distance: Float[Array, "sites sites"], same_gaps: bool = False
-) -> Float[Array, ""]:
-    """The Gaussian log likelihood with the model's mean and covariance, over all replicates.
-
-    `same_gaps` promises that every replicate lacks the same values, so that one factor serves all.
-    """
+def joint_moments(
+    model: Any, data: Data, distance: Float[Array, "sites sites"]
+) -> tuple[Float[Array, "#replicates n"], Float[Array, "n n"]]:
+    """The mean and the covariance matrix of one replicate. Variables run fastest."""
     n, count = data.cube.shape[1:]
     if model.is_multivariate:
         variable = np.arange(count)
@@ -55,9 +52,20 @@ def full_loglik(
     covariance = jnp.where(
         jnp.eye(n * count, dtype=bool), variance, covariance.reshape(n * count, -1)
     )
-    seen = ~jnp.isnan(data.cube).reshape(-1, n * count)
-    residual = jnp.nan_to_num(data.cube) - covariate_effect(model, data.sites) - model.mean
-    residual = jnp.where(seen, residual.reshape(seen.shape), 0.0)
+    mean = covariate_effect(model, data.sites) + model.mean + jnp.zeros((n, count))
+    return mean.reshape(-1, n * count), covariance
+
+
+def full_loglik(
+    model: Any, data: Data, distance: Float[Array, "sites sites"], same_gaps: bool = False
+) -> Float[Array, ""]:
+    """The Gaussian log likelihood with the model's mean and covariance, over all replicates.
+
+    `same_gaps` promises that every replicate lacks the same values, so that one factor serves all.
+    """
+    mean, covariance = joint_moments(model, data, distance)
+    seen = ~jnp.isnan(data.cube).reshape(-1, len(covariance))
+    residual = jnp.where(seen, jnp.nan_to_num(data.cube).reshape(seen.shape) - mean, 0.0)
 
     def observed(seen: Array, residual: Array) -> Array:
         """A missing value becomes an independent standard normal at 0, whose term is known."""

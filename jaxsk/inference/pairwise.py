@@ -5,7 +5,7 @@ one compilation serves data of any size.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -31,7 +31,7 @@ def block_sums(
     layout: Layout,
     conditional: bool,
     platform: str,
-    flat: Float[Array, " n"],
+    params: Params,
     block: Rows,
     count: Int[Array, "1"],
 ) -> Float[Array, "1 1+p groups"]:
@@ -42,7 +42,7 @@ def block_sums(
         rows = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a[0], k, keepdims=False), block)
         return rows, jnp.arange(lanes, dtype=jnp.int32) < count[0] - k * lanes
 
-    n_chunks, params = (count[0] + (lanes - 1)) // lanes, layout.unflatten(flat)
+    n_chunks = (count[0] + (lanes - 1)) // lanes
     values, scores = lane_sums(layout, conditional, params, chunk, n_chunks, platform)
     sums = jnp.concatenate([values[None], layout.vector(scores).reshape(-1, lanes)])
     return sums.reshape(1, len(sums), -1, _GROUPS).sum(axis=2)
@@ -52,7 +52,11 @@ def block_sums(
 def _compile(
     layout: Layout, conditional: bool, devices: Devices, structure: Any, shapes: tuple
 ) -> Callable[..., Array]:
-    function: Any = functools.partial(block_sums, layout, conditional, devices.platform)
+    def sums(flat: Float[Array, " n"], block: Rows, count: Array) -> Array:
+        params = layout.unflatten(flat)
+        return block_sums(layout, conditional, devices.platform, params, block, count)
+
+    function: Any = sums
     if len(devices.local) > 1:
         whole, split = PartitionSpec(), PartitionSpec("pairs")
         function = jax.shard_map(
@@ -113,6 +117,12 @@ class PairwiseObjective:
             packed = self._devices.from_all_hosts(packed).sum(axis=0)
             total, outer = packed[: 1 + len(outer)], packed[1 + len(outer) :].reshape(outer.shape)
             return Evaluation(float(total[0]), total[1:], outer * (self.weight / self._squares))
+
+    def blocks(self) -> Iterator[tuple[Rows, Int[Any, " devices"]]]:
+        """The last two arguments of `block_sums`, for each block of this host."""
+        return (
+            self._kept.get(k) or self._block(self._rows(k)) for k in range(len(self._edges) - 1)
+        )
 
     def _cut(self, n_rows: int) -> Int[np.ndarray, " blocks+1"]:
         """Blocks of equal length, as many as keep every thread busy."""
