@@ -5,7 +5,7 @@ from jaxsk.correlations import Askey, Cauchy, Correlation, Dagum, Exponential, M
 from jaxsk.data import Cutoff, Data, Nearest, PairRule, Pairs, Sites
 from jaxsk.diagnostics import cross_validate, scores
 from jaxsk.errors import InputError, InputWarning
-from jaxsk.inference import FitResult, fit, loglik
+from jaxsk.inference import FitResult, Uncertainty, bootstrap, fit, godambe, loglik
 from jaxsk.io import load, read_csv, read_sites, save
 from jaxsk.models import (
     Field,
@@ -53,9 +53,12 @@ __all__ = [
     "TwoPieceGaussian",
     "TwoPieceT",
     "TwoPieceTukeyH",
+    "Uncertainty",
     "Wendland",
+    "bootstrap",
     "cross_validate",
     "fit",
+    "godambe",
     "grid",
     "load",
     "loglik",
