@@ -6,7 +6,7 @@ keeps the loop around it scalar. These are good to a few units in the last place
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -30,6 +30,21 @@ def polynomial(x: Float[Array, "..."], coefficients: Sequence[float]) -> Float[A
     """Horner's rule; the constant term comes first."""
     *rest, last = map(float, coefficients)
     return functools.reduce(lambda total, c: total * x + c, reversed(rest), jnp.full_like(x, last))
+
+
+def with_own_slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """An elementwise function whose derivative is found beside its value.
+
+    For a function of a parameter alone, reverse mode would retrace all its steps for every pair.
+    """
+
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, slope = jax.jvp(function, primals, (jnp.ones_like(primals[0]),))
+        return value, slope * tangents[0]
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule)
+    return wrapped
 
 
 def _log_series(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.special.elementary import as_floats, is_double, log1p, polynomial
+from jaxsk.special.elementary import as_floats, is_double, log1p, polynomial, with_own_slope
 from jaxsk.special.inverse import invert_cdf
 from jaxsk.special.normal import LOG_2PI
 from jaxsk.special.pointwise import pointwise
@@ -22,10 +22,17 @@ def log_gamma_ratio(a: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     R(a) = R(a + 1) − ½·log(1 + 1/(4a(a + 1))) leads to Stirling's series, and nothing cancels.
     """
     (a,) = as_floats(a)
-    z = a[..., None] + jnp.arange(_SHIFT, dtype=a.dtype)
-    steps = jnp.log1p((0.5 / z) * (0.5 / (z + 1))).sum(axis=-1)
-    inverse = 1 / (a + _SHIFT)
-    return inverse * polynomial(inverse * inverse, _STIRLING) - steps / 2
+    return _log_gamma_ratio(a)
+
+
+@with_own_slope
+def _log_gamma_ratio(a: Float[Array, "..."]) -> Float[Array, "..."]:
+    def multiply(k: Array, excess: Array) -> Array:
+        """The product of the steps, less 1."""
+        return excess + (1 + excess) * (0.5 / (a + k)) * (0.5 / (a + k + 1))
+
+    excess, inverse = jax.lax.fori_loop(0, _SHIFT, multiply, jnp.zeros_like(a)), 1 / (a + _SHIFT)
+    return inverse * polynomial(inverse * inverse, _STIRLING) - jnp.log1p(excess) / 2
 
 
 @jax.jit
