@@ -24,10 +24,10 @@ class Survey:
         self._beta = model.beta
         if model.beta is not None and "beta" not in fixed:
             offset = np.asarray(model.loc) if "loc" in fixed else None
-            self._beta = _least_squares(data, offset).reshape(model.beta.shape)
+            self._beta = least_squares(data, offset).reshape(model.beta.shape)
         residual = data.cube - covariate_effect(model.replace(beta=self._beta), data.sites)
         columns = [column[~np.isnan(column)] for column in residual.reshape(-1, data.n_variables).T]
-        figures = np.array([_describe(column) for column in columns]).T
+        figures = np.array([describe(column) for column in columns]).T
         self._sample = Sample(*figures)
         self.is_exact = bool(np.any(self._sample.sd <= 1e-13 * np.nanmax(np.abs(data.cube))))
         if not self.is_exact:
@@ -98,7 +98,7 @@ class Survey:
         return Magnitudes(np.minimum(sample.sd, sample.robust_sd), wide, beta, shortest, longest)
 
 
-def _least_squares(data: Data, loc: np.ndarray | None) -> Float[np.ndarray, "covariates p"]:
+def least_squares(data: Data, loc: np.ndarray | None) -> Float[np.ndarray, "covariates p"]:
     """The slopes of each variable: with an intercept, or about a given `loc`."""
     cube, table = data.cube, data.sites.covariates
     table = np.broadcast_to(table, (*cube.shape[:2], table.shape[-1]))
@@ -113,7 +113,7 @@ def _least_squares(data: Data, loc: np.ndarray | None) -> Float[np.ndarray, "cov
     return np.transpose(slopes)
 
 
-def _describe(values: Float[np.ndarray, " n"]) -> tuple[float, ...]:
+def describe(values: Float[np.ndarray, " n"]) -> tuple[float, ...]:
     """The figures of a `Sample`."""
     mean, sd = values.mean(), values.std()
     low, median, high = np.quantile(values[:: 1 + len(values) // _ENOUGH], [0.25, 0.5, 0.75])
