@@ -1,4 +1,4 @@
-"""How much memory there is, for refusing work that would not fit."""
+"""How much memory and how many cores there are."""
 
 import os
 
@@ -14,3 +14,8 @@ def machine_memory() -> int:
             return min(physical, int(file.read()))
     except (OSError, ValueError):
         return physical
+
+
+def n_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

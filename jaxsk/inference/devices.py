@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsk.errors import InputError
+from jaxsk.memory import n_cores
 
 T = TypeVar("T")
 
@@ -56,7 +57,7 @@ class Devices:
     @property
     def n_threads(self) -> int:
         """A compiled loop runs on one core, so that one CPU device is driven by several threads."""
-        return _n_cores() if self.platform == "cpu" and len(self.local) == 1 else 1
+        return n_cores() if self.platform == "cpu" and len(self.local) == 1 else 1
 
     def put(self, tree: T) -> T:
         """Shards arrays over the local devices, along their first axis."""
@@ -100,11 +101,7 @@ def _exhaust(tasks: Iterable[int]) -> None:
         pass
 
 
-def _n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(_n_cores(), thread_name_prefix="jaxsk")
+    return ThreadPoolExecutor(n_cores(), thread_name_prefix="jaxsk")
