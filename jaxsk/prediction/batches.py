@@ -1,14 +1,16 @@
 """Runs a solver over batches of targets, on every core and in flat memory."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from jaxsk.data.places import Index
+from jaxsk.memory import n_cores
 from jaxsk.prediction.known import Signal
 from jaxsk.progress import Progress
+
+_MOST_THREADS = 8  # more would wait for the interpreter
 
 
 class Batches:
@@ -31,7 +33,7 @@ class Batches:
             self._bar.update(self._done / self._total)
 
         store(batches[0], first)
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8) if threads else 1)
+        pool = ThreadPoolExecutor(min(n_cores(), _MOST_THREADS) if threads else 1)
         try:
             for batch, signal in zip(batches[1:], pool.map(solve, batches[1:]), strict=True):
                 store(batch, signal)

@@ -8,7 +8,7 @@ from jaxsk.prediction.batches import Batches
 from jaxsk.prediction.known import JITTERS, Known, Signal, not_definite
 from jaxsk.prediction.moments import Moments
 
-_BATCH = 2**20  # covariances at a time
+_BATCH = 2**19  # covariances at a time
 
 
 def krige(
@@ -19,11 +19,10 @@ def krige(
     whitened = solve_triangular(factor, known.values, lower=True, check_finite=False)
 
     def solve(batch: np.ndarray) -> Signal:
-        h = moments.space.distance(points[batch, None, None], known.points)
-        h = np.broadcast_to(h, (len(h), len(each), len(known)))
-        c = moments.correlation(h, each[:, None], known.variable).reshape(-1, len(known))
-        w = solve_triangular(factor, c.T, lower=True, check_finite=False, overwrite_b=True).T
-        mean, w = (w @ whitened).reshape(*h.shape[:2], -1), w.reshape(h.shape)
+        c = moments.between(points[batch, None, None], known.points, each[:, None], known.variable)
+        columns = c.reshape(-1, len(known)).T
+        w = solve_triangular(factor, columns, lower=True, check_finite=False, overwrite_b=True).T
+        mean, w = (w @ whitened).reshape(*c.shape[:2], -1), w.reshape(c.shape)
         return Signal(mean, moments.at_site - np.einsum("tan,tbn->tab", w, w))
 
     size = max(64, _BATCH // (len(known) * len(each)))
@@ -52,8 +51,8 @@ def _factor(moments: Moments, known: Known) -> Float[np.ndarray, "entries entrie
     matrix, step = np.zeros((n, n), order="F"), max(1, min(128, _BATCH // n))
     for start in range(0, n, step):
         part = slice(start, start + step)
-        h = moments.space.distance(points[part, None], points[start:])
-        matrix[start:, part] = moments.correlation(h, variable[part, None], variable[start:]).T
+        ends = points[part, None], points[start:], variable[part, None], variable[start:]
+        matrix[start:, part] = moments.between(*ends).T
     for jitter, least in JITTERS:
         np.fill_diagonal(matrix, known.variances(moments) + jitter)
         factor, failed = lapack.dpotrf(matrix, lower=True)

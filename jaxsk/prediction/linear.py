@@ -15,7 +15,8 @@ from jaxsk.prediction.moments import Moments
 from jaxsk.progress import Progress
 
 _NEIGHBORS = 40
-_ALWAYS_CHEAP, _NEVER_CHEAP, _NEVER_DENSE = 500, 4000, 20_000  # observations in one system
+_ALWAYS_CHEAP, _NEVER_CHEAP = 500, 4000  # observations in one system
+_LARGEST_DENSE, _LARGEST_LOCAL = 15_000, 1500
 _CHEAP_WORK = 3e11  # multiplications, which take a few seconds
 
 
@@ -118,7 +119,7 @@ def _neighbors(observations: Observations, asked: int | None, n_targets: int) ->
         work = len(observations.patterns) * n**2 * (n + n_targets * len(loads))
         cheap = n <= _ALWAYS_CHEAP or (n <= _NEVER_CHEAP and work <= _CHEAP_WORK)
         return None if cheap or most <= _NEIGHBORS else _NEIGHBORS
-    size, limit = (n, _NEVER_DENSE) if asked >= most else (asked * len(loads), _NEVER_CHEAP)
+    size, limit = (n, _LARGEST_DENSE) if asked >= most else (asked * len(loads), _LARGEST_LOCAL)
     if size > limit:
         raise InputError(
             f"neighbors={asked:,} asks for systems of {size:,} observations, which take too much "
