@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from jaxsk.correlations import Space
 from jaxsk.errors import InputError
@@ -27,7 +27,9 @@ class Cholesky:
     def __call__(
         self, noise: Float[np.ndarray, "fields size"]
     ) -> Float[np.ndarray, "fields places variables"]:
-        return (noise @ self._factor.T).reshape(len(noise), *self._shape)
+        # NumPy has a BLAS of its own, whose threads would fight those that made the factor.
+        fields = blas.dgemm(1.0, self._factor.T, noise.T, trans_a=True) if self.size else noise.T
+        return fields.T.reshape(len(noise), *self._shape)
 
 
 def _check_size(n: int) -> None:

@@ -46,7 +46,7 @@ class Kernel(eqx.Module):
         flat, table = h.ravel(), np.empty((h.size, self.count, self.count))
         for start in range(0, h.size, _CHUNK):
             part = flat[start : start + _CHUNK]
-            padded = np.pad(part, (0, _CHUNK - len(part)))
+            padded: Any = np.pad(part, (0, _CHUNK - len(part)))
             table[start : start + _CHUNK] = np.asarray(_blocks(self, padded))[: len(part)]
         if not np.isfinite(table).all():
             raise not_a_correlation()

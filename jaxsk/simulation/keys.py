@@ -14,7 +14,7 @@ def as_key(key: Any) -> jax.Array:
     if is_traced(key):
         raise InputError("Draws are made on the host, not under jit or vmap: use draws= for many.")
     if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(key), impl="threefry2x32")
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape:
             raise InputError(f"key holds {key.size} keys: give one, and use draws= for many draws.")

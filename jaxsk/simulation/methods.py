@@ -4,15 +4,55 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk.correlations import Space
+from jaxsk.errors import InputError, warn
+from jaxsk.memory import machine_memory
 from jaxsk.simulation.cholesky import Cholesky
+from jaxsk.simulation.circulant import Circulant
+from jaxsk.simulation.grid import find_grid
 from jaxsk.simulation.kernels import Kernel, Sampler
+from jaxsk.simulation.sequential import Sequential
 
-METHODS = ("auto", "cholesky")
+METHODS = ("auto", "cholesky", "circulant", "sequential")
 NEIGHBORS = 30
+_SMALL = 4000  # places × variables, up to which a whole factor takes about a second
+_CELLS_A_PLACE = 64  # a torus larger than this costs more than the sequential method
+_MOST_CELLS = 2**26  # about 2 GB. It is fixed, so that every machine makes the same choice
+_BYTES_A_CELL = 96  # with room to spare, for each pair of variables
 
 
 def make_sampler(
     kernel: Kernel, points: Float[np.ndarray, "n dim"], space: Space, method: str, neighbors: int
 ) -> Sampler:
     """The sampler for these distinct points."""
-    return Cholesky(kernel, points, space)
+    if method == "cholesky" or len(points) < 2:
+        return Cholesky(kernel, points, space)
+    if method == "sequential":
+        return Sequential(kernel, points, space, neighbors)
+    if method == "circulant":
+        return _named_circulant(kernel, points, space, neighbors)
+    if len(points) * kernel.count <= _SMALL:
+        return Cholesky(kernel, points, space)
+    grid = find_grid(points) if space.radius is None else None
+    cells = min(max(_CELLS_A_PLACE * len(points), 2**20), _MOST_CELLS / kernel.count**2)
+    embedded = grid and Circulant.embed(kernel, grid, cells)
+    return embedded or Sequential(kernel, points, space, neighbors)
+
+
+def _named_circulant(kernel: Kernel, points: np.ndarray, space: Space, neighbors: int) -> Sampler:
+    """Pads further than the automatic choice would, and says so if it must give way."""
+    grid = find_grid(points) if space.radius is None else None
+    if grid is None:
+        raise InputError(
+            "method='circulant' needs sites on a regular grid in x, y and z, and these are on "
+            "none: use method='auto'."
+        )
+    room = machine_memory() / (_BYTES_A_CELL * kernel.count**2)
+    cells = min(max(4 * _CELLS_A_PLACE * len(points), 2**24), room)
+    if embedded := Circulant.embed(kernel, grid, cells):
+        return embedded
+    sampler = make_sampler(kernel, points, space, "auto", neighbors)
+    warn(
+        f"No circulant embedding of up to {cells:,.0f} cells is valid for this grid and "
+        f"correlation: used method={sampler.method!r}."
+    )
+    return sampler

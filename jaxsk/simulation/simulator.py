@@ -11,6 +11,7 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_count, as_names, counted
 from jaxsk.data.conform import conform, covariate_effect, expect
 from jaxsk.errors import InputError, unknown_name
+from jaxsk.memory import machine_memory
 from jaxsk.models import Model
 from jaxsk.parameters import is_traced
 from jaxsk.simulation.kernels import Observed, latent_kernel
@@ -95,7 +96,7 @@ class Simulator:
             raise InputError(
                 f"The covariates vary over {period:,} replicates: give a multiple of that as draws."
             )
-        cube = np.full((draws, self._located.size, self._fields.shape[1]), np.nan)
+        cube = _blank(draws, self._located.size, self._fields.shape[1])
         where = slice(None) if self._located.all() else self._located
         with jax.enable_x64():
             for start in range(0, draws, self._fields.batch):
@@ -143,6 +144,16 @@ class _FromMoments:
 @eqx.filter_jit
 def _moments(model: Model) -> tuple[Array, Array]:
     return model.mean, model.variance
+
+
+def _blank(draws: int, sites: int, variables: int) -> np.ndarray:
+    needed = 8 * draws * sites * variables
+    if needed > machine_memory() / 3:
+        raise InputError(
+            f"{counted(draws, 'draw')} at {counted(sites, 'site')} take {needed / 2**30:,.0f} GB, "
+            "too much for this machine: draw in batches, with simulation.Simulator."
+        )
+    return np.full((draws, sites, variables), np.nan)
 
 
 def _count_draws(draws: int | None, sites: Sites) -> int | None:
