@@ -78,6 +78,7 @@ def site_columns(
     return {
         **{axis: number_column(frame, name, na_values) for axis, name in axes.items()},
         "covariates": {name: number_column(frame, name, na_values) for name in names},
+        "axis_names": tuple(map(str, axes.values())),
     }
 
 

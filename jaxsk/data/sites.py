@@ -32,6 +32,7 @@ class Sites(eqx.Module):
         metric: `"great-circle"`, or `"chordal"` for the straight line through the sphere.
         covariates: A dict or a frame of columns, or an array shaped (sites, covariates). Those
             that vary by replicate have a leading axis of replicates.
+        axis_names: What a table calls the coordinates, in the order x, y, z or lon, lat.
 
     Attributes:
         points: Cartesian coordinates, which on the sphere have three axes.
@@ -47,6 +48,7 @@ class Sites(eqx.Module):
     radius: float | None = eqx.field(static=True)
     metric: str = eqx.field(static=True)
     covariate_names: tuple[str, ...] = eqx.field(static=True)
+    axis_names: tuple[str, ...] = eqx.field(static=True)
     _axes: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -60,10 +62,13 @@ class Sites(eqx.Module):
         radius: float = EARTH_RADIUS,
         metric: str = "great-circle",
         covariates: Any = None,
+        axis_names: Any = None,
     ) -> None:
         axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
         table = _coordinate_table(axes)
-        self._axes = tuple(axes)
+        self._axes, self.axis_names = tuple(axes), as_names(axis_names, "axis") or tuple(axes)
+        if len(self.axis_names) != len(axes):
+            raise InputError(f"axis_names takes one name for each of {', '.join(axes)}.")
         if "lon" in axes:
             _check_degrees(table, axes)
             if metric not in _METRICS:
