@@ -118,6 +118,32 @@ class PairwiseObjective:
             total, outer = packed[: 1 + len(outer)], packed[1 + len(outer) :].reshape(outer.shape)
             return Evaluation(float(total[0]), total[1:], outer * (self.weight / self._squares))
 
+    def gradients(
+        self, params: Params, others: Float[np.ndarray, "count values"]
+    ) -> Float[np.ndarray, "count p"]:
+        """The gradient of each of several data sets, where this one holds the positions in them.
+
+        The data sets take turns along the rows, so that each has lanes of its own. That needs one
+        device, and a count that divides the 128 groups of lanes.
+        """
+        flat, count = self._layout.flatten(params).astype(self._dtype), len(others)
+        step = self._tuning.lanes * self._tuning.chunks_in_block // count
+        by_position, total = np.ascontiguousarray(others.T), np.zeros((self._layout.size, _GROUPS))
+
+        def evaluate(rows: Rows, k: int) -> np.ndarray:
+            some = jax.tree.map(lambda column: column[..., k * step : (k + 1) * step], rows)
+            z1, z2 = (by_position[z.astype(np.intp)].ravel() for z in (some.z1, some.z2))
+            shared = jax.tree.map(lambda a: a.repeat(count, -1), some._replace(z1=None, z2=None))
+            with jax.enable_x64():
+                block = self._block(shared._replace(z1=z1, z2=z2))
+                return np.asarray(self._kernel(flat, *block))[0, 1:]
+
+        for rows in map(self._rows, range(len(self._edges) - 1)):
+            total += sum(
+                self._devices.map(functools.partial(evaluate, rows), -(-len(rows.h) // step))
+            )
+        return total.reshape(len(total), -1, count).sum(axis=1).T
+
     def blocks(self) -> Iterator[tuple[Rows, Int[Any, " devices"]]]:
         """The last two arguments of `block_sums`, for each block of this host."""
         return (

@@ -26,16 +26,10 @@ class Fields:
     """
 
     def __init__(self, model: Model, data: Data) -> None:
-        given, declared = model.params, declarations_of(model)
-        whole = {
-            name: np.maximum(np.round(value), math.floor(declared[name].support.lower) + 1.0)
-            for name, value in given.items()
-            if declared[name].whole
-        }
-        self.model, self._data = model.replace(**whole), data
+        self.model, self._data, given = nearest_whole(model), data, model.params
         self.notes = [
             f"Fields were drawn at {name}={np.max(value):g}, the nearest whole value."
-            for name, value in whole.items()
+            for name, value in self.model.params.items()
             if np.any(value != given[name])
         ]
         self._simulator = Simulator(self.model.source, data.sites)
@@ -43,17 +37,29 @@ class Fields:
     def batches(
         self, key: Any, draws: int
     ) -> Iterator[Float[np.ndarray, "draws replicates sites variables"]]:
+        """Each batch holds a power of two of draws, and at most 128."""
         cube, rng = self._data.cube, generator(key)
-        size = max(1, _BATCH // cube.size)
-        for done in range(0, draws, size):
-            count = min(size, draws - done) * len(cube)
-            batch = self._simulator.draw(rng.integers(2**32, size=2, dtype=np.uint32), count)
-            yield np.where(np.isnan(cube), np.nan, batch.reshape(-1, *cube.shape))
+        while draws:
+            count = 2 ** int(math.log2(min(draws, 128, max(1, _BATCH // cube.size))))
+            seed = rng.integers(2**32, size=2, dtype=np.uint32)
+            batch = self._simulator.draw(seed, count * len(cube)).reshape(count, *cube.shape)
+            yield np.where(np.isnan(cube), np.nan, batch)
+            draws -= count
 
     def draw(self, key: Any, draws: int) -> Iterator[Data]:
         """One data set at a time."""
         for batch in self.batches(key, draws):
             yield from (with_cube(self._data, cube) for cube in batch)
+
+
+def nearest_whole(model: Model) -> Model:
+    declared = declarations_of(model)
+    whole = {
+        name: np.maximum(np.round(value), math.floor(declared[name].support.lower) + 1.0)
+        for name, value in model.params.items()
+        if declared[name].whole
+    }
+    return model.replace(**whole)
 
 
 def with_cube(data: Data, cube: Float[np.ndarray, "replicates sites variables"]) -> Data:

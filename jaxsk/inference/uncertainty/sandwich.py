@@ -85,7 +85,7 @@ def _mend_bounds(estimate: Estimate, H: Matrix, information: Matrix) -> Matrix:
 
 
 def _check_finite(estimate: Estimate, *matrices: Float[np.ndarray, "p p"]) -> None:
-    finite = np.isfinite(matrices).all(axis=0)
+    finite = np.isfinite(sum(matrices, np.zeros_like(matrices[0])))
     if not finite.all():
         broken = ~finite.diagonal() if not finite.diagonal().all() else ~finite.all(axis=0)
         names = ", ".join(np.compress(broken, estimate.names))

@@ -20,7 +20,7 @@ from jaxsk.inference.uncertainty.fields import Fields, with_cube
 from jaxsk.progress import Progress
 
 FEW = 30  # degrees of freedom, below which errors are called rough
-_MOST_GROUPS = 1000  # of replicates
+_MOST_GROUPS = 512  # of replicates
 
 
 class Variability(NamedTuple):
@@ -41,14 +41,15 @@ def from_simulation(estimate: Estimate, key: Any, draws: int, bar: Progress) -> 
     data, pairs = estimate.problem.data, estimate.result.pairs
     fields = Fields(estimate.problem.model, data)
     params, scores = fields.model.params, []
+    if pairs is not None:
+        positions = np.arange(data.cube.size).reshape(data.cube.shape) + 0 * data.cube
+        objective = estimate.pairwise(with_cube(data, positions), pairs)
     for batch in fields.batches(key, draws):
         if pairs is None:
             scores += list(_full_scores(estimate, params, batch).sum(axis=1))
-            bar.update(len(scores) / draws)
-            continue
-        for cube in batch:
-            scores.append(estimate.pairwise(with_cube(data, cube), pairs)(params).gradient)
-            bar.update(len(scores) / draws)
+        else:
+            scores += list(objective.gradients(params, batch.reshape(len(batch), -1)))
+        bar.update(len(scores) / draws)
     table = np.array(scores) * estimate.slope(params)
     notes = fields.notes + _heavy_tails(estimate, table)
     return Variability(table.T @ table / draws, draws, counted(draws, "simulated field"), notes)

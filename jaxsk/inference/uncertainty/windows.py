@@ -45,7 +45,7 @@ def from_windows(estimate: Estimate, bar: Progress) -> Variability:
     centred = scores - shares[:, None] * scores.sum(axis=0)
     J = centred.T @ kernel @ centred / (1 - overlap)
     dof = _dof(kernel, shares)
-    rough = f"With room for only {windows:.0f} windows the errors are rough, and tend to be too small."
+    rough = f"With only {windows:.0f} windows the errors are rough, and tend to be too small."
     notes = [rough] * (dof < FEW)
     source = f"{windows:.0f} windows of radius {width:.3g} {data.sites.unit}"
     return Variability(J, dof, source, notes)
