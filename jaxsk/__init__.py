@@ -5,7 +5,18 @@ from jaxsk.correlations import Askey, Cauchy, Correlation, Dagum, Exponential, M
 from jaxsk.data import Cutoff, Data, Nearest, PairRule, Pairs, Sites
 from jaxsk.diagnostics import cross_validate, scores
 from jaxsk.errors import InputError, InputWarning
-from jaxsk.inference import FitResult, Uncertainty, bootstrap, fit, godambe, loglik
+from jaxsk.inference import (
+    FitResult,
+    NestedTest,
+    Uncertainty,
+    bootstrap,
+    compare,
+    fit,
+    godambe,
+    likelihood_ratio_test,
+    loglik,
+    wald_test,
+)
 from jaxsk.io import load, read_csv, read_sites, save
 from jaxsk.models import (
     Field,
@@ -43,6 +54,7 @@ __all__ = [
     "MultivariateGaussian",
     "MultivariateSkewGaussian",
     "Nearest",
+    "NestedTest",
     "PairRule",
     "Pairs",
     "Prediction",
@@ -56,10 +68,12 @@ __all__ = [
     "Uncertainty",
     "Wendland",
     "bootstrap",
+    "compare",
     "cross_validate",
     "fit",
     "godambe",
     "grid",
+    "likelihood_ratio_test",
     "load",
     "loglik",
     "parameter",
@@ -70,4 +84,5 @@ __all__ = [
     "scores",
     "simulate",
     "special",
+    "wald_test",
 ]

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple, Self
 
 
 class Table(NamedTuple):
-    """Rows under a header. Numbers get six digits, and a column that holds any aligns right."""
+    """Rows under a header. Numbers get `digits`, and a column that holds any aligns right."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
+    digits: int = 6
 
     def _cells(self) -> tuple[list[list[str]], list[bool]]:
-        cells = [[f"{c:.6g}" if isinstance(c, float) else str(c) for c in r] for r in self.rows]
+        cells = [
+            [f"{c:.{self.digits}g}" if isinstance(c, float) else str(c) for c in r]
+            for r in self.rows
+        ]
         numeric = [
             any(isinstance(row[k], int | float) for row in self.rows)
             for k in range(len(self.header))

@@ -5,18 +5,22 @@ import json
 
 import numpy as np
 
-from jaxsk.cli import options
+from jaxsk.cli import options, uncertainty
+from jaxsk.inference import godambe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_data_options(parser)
     options.add_model_options(parser)
     options.add_fit_options(parser)
+    parser.add_argument("--errors", action="store_true", help="add standard errors and PLIC")
+    uncertainty.add_options(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def run(args: argparse.Namespace) -> int:
     result = options.run_fit(args, options.read_data(args))
+    errors = godambe(result, **uncertainty.keywords(args)) if args.errors else None
     if args.json:
         report = {
             "params": {name: np.asarray(value).tolist() for name, value in result.params.items()},
@@ -25,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
             "converged": result.converged,
             "notes": list(result.notes),
         }
-        print(json.dumps(report, indent=2))
+        print(json.dumps(report | (uncertainty.as_json(errors) if errors else {}), indent=2))
     else:
-        print(result.summary())
+        print((errors or result).summary())
     return 0 if result.converged else 1

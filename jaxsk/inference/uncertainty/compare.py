@@ -85,7 +85,7 @@ def _same_pairs(one: Pairs, other: Pairs) -> bool:
 
 
 def _sorted(pairs: Pairs) -> np.ndarray:
-    sides = zip((pairs.i, pairs.j), pairs.components or (0, 0), strict=True)
+    sides: Any = zip((pairs.i, pairs.j), pairs.components or (0, 0), strict=True)
     ends = np.sort([site.astype(np.int64) * 2**15 + variable for site, variable in sides], axis=0)
     table = np.vstack([pairs.weight, ends])
     return table[:, np.lexsort(table)]

@@ -1,0 +1,77 @@
+"""Rank models of a CSV file, or saved fits, by PLIC."""
+
+import argparse
+import dataclasses
+import json
+import zipfile
+from pathlib import Path
+
+from jaxsk.cli import options, uncertainty
+from jaxsk.errors import InputError, unknown_name
+from jaxsk.inference import FitResult, compare
+from jaxsk.io import load
+from jaxsk.tables import Table
+
+_MATCHED = "moment-matched-"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_data_options(parser, required=False)
+    parser.add_argument("saved", nargs="*", metavar="FIT", help="saved fits, as FILE may be too")
+    parser.add_argument(
+        "--models",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="MODEL",
+        help=f"{', '.join(options.FAMILIES)}, or {_MATCHED}MODEL; --fix and --set apply to "
+        "each that has the parameter",
+    )
+    options.add_model_options(parser, family=False)
+    options.add_fit_options(parser)
+    uncertainty.add_options(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON list, best first")
+
+
+def run(args: argparse.Namespace) -> int:
+    keywords = uncertainty.keywords(args)
+    if args.models and args.value:
+        results = _fit_models(args) | {path: load(path) for path in args.saved}
+    elif args.models or args.value or (Path(args.file).is_file() and not _is_saved(args.file)):
+        raise InputError("Give a CSV file with --value and --models, or saved fits alone.")
+    else:
+        results = {path: load(path) for path in (args.file, *args.saved)}
+    table = compare(results, **keywords).reset_index()
+    if args.json:
+        print(json.dumps(table.to_dict("records"), indent=2))
+    else:
+        rows = table.round(2).astype({"converged": str}).to_numpy().tolist()
+        print(Table(list(table.columns), rows, digits=15).text())
+    return 0 if table["converged"].all() else 1
+
+
+def _is_saved(path: str) -> bool:
+    return path.endswith(".jaxsk") or zipfile.is_zipfile(path)
+
+
+def _fit_models(args: argparse.Namespace) -> dict[str, FitResult]:
+    """Every name is checked before the first fit."""
+    each = {name: _arguments_of(args, name) for name in options.split(args.models)}
+    known = {name for _, names in each.values() for name in names}
+    for name in options.assignments(args.fix + args.set).keys() - known:
+        raise unknown_name("parameter", name, sorted(known))
+    data = options.read_data(args)
+    return {name: options.run_fit(own, data) for name, (own, _) in each.items()}
+
+
+def _arguments_of(args: argparse.Namespace, model: str) -> tuple[argparse.Namespace, set[str]]:
+    """The arguments with which `jaxsk fit` would fit one model, and the names that it takes."""
+    own = argparse.Namespace(**vars(args) | {"model": model.removeprefix(_MATCHED), "set": []})
+    own.moment_matched |= model.startswith(_MATCHED)
+    field = options.build_model(own).source
+    names = {each.name for part in (field, field.latent) for each in dataclasses.fields(part)}
+    own.fix, own.set = (
+        [text for text in texts if options.assignments([text]).keys() <= names]
+        for texts in (args.fix, args.set)
+    )
+    return own, names - {"latent", "nugget_on"}
