@@ -103,8 +103,8 @@ class MomentMatched(Model):
     def for_variables(self, count: int) -> Self:
         return dataclasses.replace(self, model=self.model.for_variables(count))
 
-    def marginal(self, component: Any) -> "MomentMatched":
-        return MomentMatched(self.model.marginal(component))
+    def marginal(self, component: Any) -> Self:
+        return dataclasses.replace(self, model=self.model.marginal(component))
 
     @property
     def title(self) -> str:

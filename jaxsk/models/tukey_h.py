@@ -28,9 +28,15 @@ class TukeyH(Field):
     def pair_logpdf(
         self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
     ) -> Float[Array, "..."]:
+        g1, g2, log_jacobian = self.to_gaussian(z1, z2)
+        return bvn_logpdf(g1, g2, self.base_gap(h)) + log_jacobian
+
+    def to_gaussian(
+        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."]
+    ) -> tuple[Float[Array, "..."], ...]:
+        """G at two values, and the logarithm of the product of its two slopes dG/dz."""
         (g1, w1), (g2, w2) = self._inverse(z1), self._inverse(z2)
-        log_slopes = (w1 + w2) / 2 + log((1 + w1) * (1 + w2))
-        return bvn_logpdf(g1, g2, self.base_gap(h)) - log_slopes - 2 * jnp.log(self.scale)
+        return g1, g2, -(w1 + w2) / 2 - log((1 + w1) * (1 + w2)) - 2 * jnp.log(self.scale)
 
     def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         g, w = self._inverse(z)

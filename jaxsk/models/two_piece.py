@@ -5,14 +5,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsk.models.field import Field
 from jaxsk.models.model import Latents, Sample
 from jaxsk.parameters import Interval, Parameter, parameter, with_values
 from jaxsk.special.elementary import log, log_add
-from jaxsk.special.owen import owen_part
+from jaxsk.special.owen import central_quantile, owen_part
 
 
 class TwoPiece(Field):
@@ -42,7 +41,7 @@ class TwoPiece(Field):
         """E|B₁B₂| / `scale`², for two different observations at distance `h`."""
 
     @property
-    def symmetric(self) -> Field:
+    def symmetric(self) -> Any:
         """B, which has this field's scale, nugget and correlation, and is centred on 0."""
         field = self.family(self.latent, nugget_on=self.nugget_on)
         return with_values(field, self.params | {"loc": 0.0, "beta": None})
@@ -52,14 +51,20 @@ class TwoPiece(Field):
     ) -> Float[Array, "..."]:
         """P(K₁, K₂)/|K₁K₂| · 2·(f(u, v) + f(u, −v)), with f the density of B at u, v = |B|."""
         (above1, u), (above2, v) = self._fold(z1), self._fold(z2)
-        base, opposite = self.symmetric, above1 != above2
-        folded = log_add(base.pair_logpdf(u, v, h), base.pair_logpdf(u, -v, h))
+        opposite = above1 != above2
         # Independent signs would have chance |K₁K₂|/4.
         widths = self._width(above1) * self._width(above2)
         part = owen_part(self._threshold, self.auxiliary_gap(h), opposite) * (2 / widths)
         # Only a strongly negative correlation can leave equal signs a chance that rounds to 0.
         equal = jnp.maximum(0.5 + part, jnp.finfo(part.dtype).eps)
-        return folded + log(jnp.where(opposite, part, equal))
+        return self.folded_logpdf(u, v, h) + log(jnp.where(opposite, part, equal))
+
+    def folded_logpdf(
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        """log(f(u, v) + f(u, −v)) for u, v ≥ 0. A subclass may know a faster form."""
+        base = self.symmetric
+        return log_add(base.pair_logpdf(u, v, h), base.pair_logpdf(u, -v, h))
 
     def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         return self.symmetric.logpdf(self._fold(z)[1])
@@ -103,9 +108,8 @@ class TwoPiece(Field):
 
     @property
     def _threshold(self) -> Float[Array, "..."]:
-        """Φ⁻¹((1 − skew)/2), from the smaller tail, whose chance has all its digits."""
-        sign = jnp.where(self.skew < 0, -1.0, 1.0)
-        return sign * ndtri((1 - sign * self.skew) / 2)
+        """Φ⁻¹((1 − skew)/2)."""
+        return -central_quantile(self.skew)
 
     def _factor(self, above: Bool[Array, "..."]) -> Float[Array, "..."]:
         """K."""

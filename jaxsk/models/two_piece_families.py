@@ -13,6 +13,8 @@ from jaxsk.models.student_t import StudentT, inverse_root_mean, inverse_root_pro
 from jaxsk.models.tukey_h import TAILS, TukeyH, tilt
 from jaxsk.models.two_piece import TwoPiece
 from jaxsk.parameters import Interval, Parameter, parameter
+from jaxsk.special.elementary import log1p_nonnegative
+from jaxsk.special.normal import bvn_logpdf
 
 
 class TwoPieceGaussian(TwoPiece):
@@ -29,6 +31,12 @@ class TwoPieceGaussian(TwoPiece):
 
     def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         return _normal_abs_product_mean(self.base_gap(h))
+
+    def folded_logpdf(
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        inverse = 1 / self.scale
+        return _folded_normal(u * inverse, v * inverse, self.base_gap(h)) + 2 * jnp.log(inverse)
 
 
 class TwoPieceTukeyH(TwoPiece):
@@ -52,6 +60,12 @@ class TwoPieceTukeyH(TwoPiece):
         tilted_gap = gap * (1 - self.tail * (2 - gap)) / spread
         return spread * tilt(self.tail, 1 - gap) * _normal_abs_product_mean(tilted_gap)
 
+    def folded_logpdf(
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        g1, g2, log_jacobian = self.symmetric.to_gaussian(u, v)
+        return _folded_normal(g1, g2, self.base_gap(h)) + log_jacobian
+
 
 class TwoPieceT(TwoPiece):
     """location + |B|·K, for a `StudentT` field B and K = 1 − `skew` or −(1 + `skew`).
@@ -70,6 +84,15 @@ class TwoPieceT(TwoPiece):
     def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         mixing = inverse_root_product_mean(self.df, self.auxiliary_correlation(h))
         return _normal_abs_product_mean(self.base_gap(h)) * mixing
+
+
+def _folded_normal(
+    x: Float[Array, "..."], y: Float[Array, "..."], gap: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """log(φ₂(x, y; r) + φ₂(x, −y; r)) for x, y ≥ 0, which is even in r = 1 − gap."""
+    gap = jnp.where(gap > 1, 2 - gap, gap)
+    ratio = jnp.exp(-2 * (1 - gap) * x * y * (1 / (gap * (2 - gap))))
+    return bvn_logpdf(x, y, gap) + log1p_nonnegative(ratio)
 
 
 def _normal_abs_product_mean(gap: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -15,12 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float
 
 from jaxsk.special.elementary import as_floats, is_double
 
 Batch: TypeAlias = Float[Array, "..."]
 _INDEPENDENT = math.tan(math.pi / 8)
+
+
+@jax.custom_jvp
+def central_quantile(share: Batch) -> Batch:
+    """Φ⁻¹((1 + share)/2), from the smaller tail, whose chance has all its digits."""
+    return -jnp.sign(share) * ndtri((1 - jnp.abs(share)) / 2)
+
+
+central_quantile.defjvps(lambda dx, q, _: dx * (math.sqrt(math.pi / 2) * jnp.exp(q * q / 2)))
 
 
 def _integrand(qq: Batch, u: Batch) -> tuple[Batch, Batch]:
@@ -32,9 +42,10 @@ def _integrand(qq: Batch, u: Batch) -> tuple[Batch, Batch]:
     return value, rate * value
 
 
-def _gauss_rule(qq: Batch, start: Batch, end: Batch) -> tuple[Batch, Batch]:
-    t, weight = np.polynomial.legendre.leggauss(14 if is_double(qq) else 8)
-    width = end - start
+def _gauss_rule(qq: Batch, u: Batch, opposite: Bool[Array, "..."]) -> tuple[Batch, Batch]:
+    """The integral below u, or above it, and its derivative in q². Good to 1e-10 for |q| ≤ 5."""
+    t, weight = np.polynomial.legendre.leggauss(10 if is_double(qq) else 6)
+    start, width = jnp.where(opposite, 0.0, u), jnp.where(opposite, u, _INDEPENDENT - u)
 
     def add_node(sums: tuple[Batch, Batch], node: Batch) -> tuple[tuple[Batch, Batch], None]:
         value, slope = _integrand(qq, start + width * node[0])
@@ -46,15 +57,15 @@ def _gauss_rule(qq: Batch, start: Batch, end: Batch) -> tuple[Batch, Batch]:
 
 
 @jax.custom_jvp
-def _integral(qq: Batch, start: Batch, end: Batch) -> Batch:
-    return _gauss_rule(qq, start, end)[0]
+def _integral(qq: Batch, u: Batch, opposite: Bool[Array, "..."]) -> Batch:
+    return _gauss_rule(qq, u, opposite)[0]
 
 
 @_integral.defjvp
-def _(primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[Batch, Batch]:
-    (qq, start, end), (dqq, dstart, dend) = primals, tangents
-    value, by_qq = _gauss_rule(qq, start, end)
-    return value, by_qq * dqq + _integrand(qq, end)[0] * dend - _integrand(qq, start)[0] * dstart
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Batch, Batch]:
+    (qq, u, opposite), (dqq, du, _) = primals, tangents
+    value, by_qq = _gauss_rule(qq, u, opposite)
+    return value, by_qq * dqq + jnp.where(opposite, 1.0, -1.0) * _integrand(qq, u)[0] * du
 
 
 @jax.jit
@@ -62,4 +73,4 @@ def owen_part(q: Batch, gap: Batch, opposite: Bool[Array, "..."] | bool) -> Batc
     """2·T(q, tan θ) where `opposite`, and else Φ₂(q, q; r) − Φ(q)², for r = 1 − gap."""
     q, gap = as_floats(q, gap)
     u = jnp.sqrt(gap) * (1 / (jnp.sqrt(2 - gap) + math.sqrt(2)))
-    return _integral(q * q, jnp.where(opposite, 0.0, u), jnp.where(opposite, u, _INDEPENDENT))
+    return _integral(q * q, u, jnp.asarray(opposite))
