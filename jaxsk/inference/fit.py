@@ -16,6 +16,7 @@ from jaxsk.data.places import Share
 from jaxsk.errors import InputError, InputWarning, unknown_name, warn
 from jaxsk.inference.devices import Devices
 from jaxsk.inference.full import check_full
+from jaxsk.inference.jumps import jumping_names, maximize_over_jumps
 from jaxsk.inference.layout import Layout, Params
 from jaxsk.inference.minimize import Status
 from jaxsk.inference.problem import Problem, Settings, Summit
@@ -172,6 +173,8 @@ def maximize(
     problem: Problem, params: Params, hold: tuple[str, ...] = (), bar: Progress | None = None
 ) -> Summit:
     """The maximum from this start: first of the cheaper pilot likelihood, where there is one."""
+    if jumping_names(problem, hold):
+        return maximize_over_jumps(problem, params, hold, bar)
     if problem.pilot is problem.objective:
         return problem.climb(params, hold=hold, progress=bar)
     first = problem.climb(params, hold=hold, objective=problem.pilot, tolerance=1e-4, progress=bar)

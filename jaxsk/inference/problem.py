@@ -75,10 +75,12 @@ class Problem:
         pairwise, fewest = self.pairwise(pairs), settings.devices.from_all_hosts(len(pairs)).min()
         self.objective: Objective = pairwise
         self.pilot: Objective = pairwise
+        self.pilot_pairs = pairs
         if settings.likelihood == "full":
             self.objective = FullObjective(self.layout, self.data, pairwise)
         elif (step := int(min(pairwise.n_rows / _PILOT_ROWS, fewest / 1000))) >= 4:
-            self.pilot = self.pairwise(pairs[np.arange(0, len(pairs), _coprime(step, data))])
+            self.pilot_pairs = pairs[np.arange(0, len(pairs), _coprime(step, data))]
+            self.pilot = self.pairwise(self.pilot_pairs)
 
     def pairwise(self, pairs: Pairs) -> PairwiseObjective:
         """The likelihood of these pairs, of the kind and on the devices that the fit asked for."""
@@ -92,6 +94,13 @@ class Problem:
         """The parameters that give the centred data the likelihood that `params` give the data."""
         trend = 0.0 if self._centre_x is None else self._centre_x @ params["beta"]
         return params | {"loc": np.asarray(params["loc"] + sign * (trend - self._centre_z))}
+
+    def centring_size(self, params: Params) -> np.ndarray:
+        """How large the terms that `shift` adds to `loc` can be, which tells its rounding."""
+        if self._centre_x is None:
+            return np.abs(self._centre_z)
+        slopes = np.abs(params["beta"]) + self.magnitudes.beta.reshape(np.shape(params["beta"]))
+        return np.abs(self._centre_z) + np.abs(self._centre_x) @ slopes
 
     def restore(self, params: Params) -> Model:
         """The model of the data as they were given."""
