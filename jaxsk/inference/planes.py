@@ -116,7 +116,7 @@ class Planes:
         ends = np.array([position[:, pairs.i, a][counts], position[:, pairs.j, b][counts]])
         used = np.zeros(cube.size, bool)
         used[ends.ravel()] = True
-        return ends, self._problem.settings.devices.from_all_hosts(used).any(axis=0)
+        return ends, self._problem.settings.devices.from_all_hosts(used).max(axis=0)
 
     def _sides(
         self, rows: np.ndarray, heights: np.ndarray, inside: np.ndarray, params: Params
