@@ -4,9 +4,8 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_INSIDE = ("jaxsk.", "equinox.")  # Equinox stands between a caller and a module's methods
 
 
 class InputError(ValueError):
@@ -20,7 +19,7 @@ class InputWarning(UserWarning):
 def warn(message: str) -> None:
     """Issues an `InputWarning` that points at the caller's own line, outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InputWarning, stacklevel=level)
 

@@ -43,6 +43,7 @@ class Minimizer:
         tolerance: The whitened gradient at which to stop. The distance to the minimum is then
             about this many standard errors of an estimate from a single pair.
         noise: Differences in the function that are rounding or quadrature error.
+        ridge: The least information in a stride, for directions that hardly any pair informs.
         optimizer: An Optax transformation in place of L-BFGS and its line search.
         report: Called after each step, with the point and its whitened gradient.
     """
@@ -53,6 +54,7 @@ class Minimizer:
     stride: Vector
     tolerance: float
     noise: float
+    ridge: float
     optimizer: Any = None
     report: Callable[[Point, float], None] = lambda point, slope: None
 
@@ -108,7 +110,7 @@ class Minimizer:
 
     def _first_basis(self, point: Point, free: Bool[np.ndarray, " p"]) -> Float[np.ndarray, "p p"]:
         """A whitening, damped until its first step is within a stride and stays in the box."""
-        damping = 1e-10
+        damping = 1.0
         while True:
             basis = self._basis(point, free, damping)
             direction = -basis @ (basis.T @ point.gradient)
@@ -120,11 +122,13 @@ class Minimizer:
                 return basis
 
     def _basis(
-        self, point: Point, free: Bool[np.ndarray, " p"], damping: float = 1e-10
+        self, point: Point, free: Bool[np.ndarray, " p"], damping: float = 1.0
     ) -> Float[np.ndarray, "p p"]:
         """B with BBᵀ the inverse information of the free coordinates, and 0 for the others."""
         block = np.ix_(free, free)
-        information = point.information[block] + np.diag(damping / self.stride[free] ** 2)
+        information = point.information[block] + np.diag(
+            damping * self.ridge / self.stride[free] ** 2
+        )
         size = np.sqrt(information.diagonal())
         values, vectors = np.linalg.eigh(information / size / size[:, None])
         basis = np.zeros_like(point.information)

@@ -110,10 +110,8 @@ class PairwiseObjective:
 
         sums = np.concatenate(self._devices.map(evaluate, len(self._edges) - 1), dtype=np.float64)
         with np.errstate(invalid="ignore", over="ignore"):
-            by_block = sums.sum(axis=2, keepdims=True)
-            centred = (sums - by_block / _GROUPS)[:, 1:]
-            outer = (centred @ centred.transpose(0, 2, 1)).sum(axis=0)
-            packed = np.concatenate([by_block.sum(axis=0)[:, 0], outer.ravel()])
+            outer = _outer_product(sums)
+            packed = np.concatenate([sums.sum(axis=(0, 2)), outer.ravel()])
             packed = self._devices.from_all_hosts(packed).sum(axis=0)
             total, outer = packed[: 1 + len(outer)], packed[1 + len(outer) :].reshape(outer.shape)
             return Evaluation(float(total[0]), total[1:], outer * (self.weight / self._squares))
@@ -191,6 +189,21 @@ class PairwiseObjective:
             return block
 
         return self._devices.put((jax.tree.map(arranged, rows), np.diff(edges).astype(np.int32)))
+
+
+def _outer_product(sums: Float[np.ndarray, "blocks 1+p groups"]) -> Float[np.ndarray, "p p"]:
+    """The pair scores' centred outer product, from the spread of their sums over each group.
+
+    A gross outlier adds its size to the Hessian, but its square to the outer product. So a group
+    whose log likelihood is far below the others' counts that much less.
+    """
+    values, scores = sums[:, :1], sums[:, 1:]
+    ordered = np.sort(values, axis=2)
+    low, high = ordered[..., _GROUPS // 16, None], ordered[..., -_GROUPS // 16, None]
+    weight = 1 / np.maximum(1, (low - values) / (3 * (high - low) + 10))
+    mean = np.sum(weight * scores, axis=2, keepdims=True) / weight.sum(axis=2, keepdims=True)
+    centred = scores - mean
+    return (weight * centred @ centred.transpose(0, 2, 1)).sum(axis=0)
 
 
 def _zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

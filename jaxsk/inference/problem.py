@@ -71,6 +71,7 @@ class Problem:
         self.magnitudes, single = sizes, settings.dtype is np.float32
         self.box = Box(self.layout, self.model.params, data.sites.space, sizes, single)
         self.tolerance, self._noise = (1e-5, 1e-5) if single else (1e-10, 1e-9)
+        self._ridge = 1e-2 / data.n_observed
 
         pairwise, fewest = self.pairwise(pairs), settings.devices.from_all_hosts(len(pairs)).min()
         self.objective: Objective = pairwise
@@ -156,7 +157,7 @@ class Problem:
 
         point, status, steps = Minimizer(
             lambda at: self.evaluate(at, objective), lower, upper, self.box.stride,
-            tolerance, self._noise, self.settings.optimizer, report,
+            tolerance, self._noise, self._ridge, self.settings.optimizer, report,
         ).run(start)  # fmt: skip
         params = self.box.decode(point.at) | {name: params[name] for name in hold}
         return Summit(params, -point.loss * objective.weight, point, status, steps)

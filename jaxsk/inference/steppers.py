@@ -43,6 +43,10 @@ class Round:
             strides = self.stride / np.abs(direction)
         return room[moving].min(initial=np.inf), strides.min(initial=np.inf)
 
+    def is_far(self, point: Point | None) -> bool:
+        """Whether the whitening, made at the origin, is likely to be out of date here."""
+        return point is None or bool(np.any(np.abs(point.at - self.origin.at) > self.stride))
+
     def move(self, point: Point, step: Vector) -> Point | None:
         """The point after a step. One that ends within rounding of a bound ends on it."""
         at, near = point.at + step, 1e-12 * np.abs(step)
@@ -75,7 +79,7 @@ class LimitedMemory:
         to_bound, to_stride = self._frame.reach(point, direction)
         length, found = self._search(point, direction, min(to_bound, to_stride))
         self._w, self._steps = self._w + length * dw, self._steps + 1
-        self.is_spent = length >= min(to_bound, to_stride) or self._w @ self._w > 1
+        self.is_spent = length >= min(to_bound, to_stride) or self._frame.is_far(found)
         self.is_spent |= self._steps >= 25 + 2 * len(direction)
         return found
 
@@ -131,7 +135,7 @@ class Given:
         for length in min(1.0, to_bound, to_stride) * 0.25 ** np.arange(20):
             if (trial := self._frame.move(point, length * direction)) is not None:
                 self._w = self._w + length * dw
-                self.is_spent = length == to_bound or self._w @ self._w > 9
+                self.is_spent = length == to_bound or self._frame.is_far(trial)
                 self.is_spent |= self._searches and (length < 1 or trial.loss >= point.loss)
                 return trial
         return None

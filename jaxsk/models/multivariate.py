@@ -14,6 +14,7 @@ from jaxsk.errors import InputError
 from jaxsk.models.cross import CrossChart, above_diagonal, check_cross, symmetric
 from jaxsk.models.field import Field, positive_gap
 from jaxsk.parameters import Interval, Parameter, is_traced, parameter, with_values
+from jaxsk.special.elementary import stored
 
 Component: TypeAlias = Int[Any, "..."]
 Components: TypeAlias = tuple[Component, Component]
@@ -23,7 +24,8 @@ def pick(value: Parameter, component: Component) -> Parameter:
     """A variable's entry. Selection, unlike indexing, vectorises and has no scatter in reverse."""
     if jnp.ndim(value) == 0:
         return value
-    return sum(jnp.where(component == k, value[k], 0.0) for k in range(len(value)))
+    first, *others = (jnp.where(component == k, value[k], 0.0) for k in range(len(value)))
+    return stored(sum(others, first))
 
 
 class MultivariateField(Field):
@@ -146,6 +148,11 @@ class MultivariateField(Field):
         at_site = jnp.where(i == j, pick(self.variance, i), self.covariance(0.0, components))
         return at_site - self.covariance(h, components)
 
+    def log_scales(self, components: Components) -> Float[Array, "..."]:
+        """log `scale[i]` + log `scale[j]`."""
+        i, j = components
+        return pick(jnp.log(self.scale), i) + pick(jnp.log(self.scale), j)
+
     def latent_between(self, components: Components) -> tuple[Parameter, Correlation]:
         """Two variables' latent correlation without the nugget, as a factor and a function of h."""
         i, j = self._checked(components)
@@ -185,7 +192,8 @@ class MultivariateField(Field):
         self, h: Float[ArrayLike, "..."], components: Components, nugget: Parameter
     ) -> Float[Array, "..."]:
         factor, latent = self.latent_between(components)
-        return positive_gap(1 - factor + factor * (nugget + (1 - nugget) * latent.complement(h)))
+        gap = 1 - factor + factor * (nugget + (1 - nugget) * latent.complement(h))
+        return stored(positive_gap(gap))
 
     def _joint_nugget(self, components: Components) -> Parameter:
         """1 − √((1 − nuggetᵢ)(1 − nuggetⱼ)), in a form that keeps the digits of small nuggets."""

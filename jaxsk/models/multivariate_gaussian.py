@@ -7,7 +7,6 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsk.models.gaussian import Gaussian
 from jaxsk.models.model import Latents
 from jaxsk.models.multivariate import Component, Components, MultivariateField, pick
-from jaxsk.special.elementary import log
 from jaxsk.special.normal import bvn_logpdf
 
 
@@ -28,7 +27,7 @@ class MultivariateGaussian(MultivariateField):
     ) -> Float[Array, "..."]:
         gap, (one, two) = self.base_gap(h, components), map(self.marginal, components)
         density = bvn_logpdf(one.standardize(z1), two.standardize(z2), gap)
-        return density - log(one.scale) - log(two.scale)
+        return density - self.log_scales(components)
 
     def covariance(
         self, h: Float[ArrayLike, "..."], components: Components = (0, 0)

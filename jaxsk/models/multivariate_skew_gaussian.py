@@ -9,7 +9,6 @@ from jaxsk.models.model import Latents, Sample
 from jaxsk.models.multivariate import Component, Components, MultivariateField, pick
 from jaxsk.models.skew_gaussian import SkewGaussian, abs_covariance, matched_moments, too_skewed
 from jaxsk.parameters import Parameter, parameter
-from jaxsk.special.elementary import log
 from jaxsk.special.skew_normal import skew_normal_pair_logpdf
 
 
@@ -37,7 +36,7 @@ class MultivariateSkewGaussian(MultivariateField):
         one, two = map(self.marginal, components)
         slants = one.skew * (1 / one.scale), two.skew * (1 / two.scale)
         density = skew_normal_pair_logpdf(one.standardize(z1), two.standardize(z2), *slants, *gaps)
-        return density - log(one.scale) - log(two.scale)
+        return density - self.log_scales(components)
 
     def covariance(
         self, h: Float[ArrayLike, "..."], components: Components = (0, 0)

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.errors import InputError
 from jaxsk.parameters import is_traced
-from jaxsk.special.elementary import as_floats, is_double, log
+from jaxsk.special.elementary import as_floats, is_double, log, stored
 from jaxsk.special.normal import LOG_2PI, mills_ratio
 
 Batch: TypeAlias = Float[Array, "..."]
@@ -88,10 +88,9 @@ def _log_cdf_and_slopes(a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, 
     total = jnp.where(inside, 2 * math.pi, 0.0) + (part_a + part_b)
     # A wedge thinner than the rounding of its two parts must not come out negative.
     rounding = jnp.finfo(a.dtype).eps * (jnp.abs(part_a) + jnp.abs(part_b))
-    total = jnp.maximum(total, rounding + 16 * jnp.finfo(a.dtype).tiny)
-    inverse = 1 / total
+    total = stored(jnp.maximum(total, rounding + 16 * jnp.finfo(a.dtype).tiny))
     value = jnp.minimum(log(total) - LOG_2PI - shift, 0.0)
-    return value, slope_a * inverse, slope_b * inverse, at_corner * inverse
+    return stored(value), slope_a / total, slope_b / total, at_corner / total
 
 
 @_log_cdf_and_slopes.defjvp
@@ -112,7 +111,7 @@ def _(primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[tuple, t
 @jax.jit
 def log_wedge_chance(a: Batch, b: Batch, r: Batch, s: Batch) -> Batch:
     """log Φ₂(a, b; r) for finite a and b, given s = √(1 − r²) > 0 with all its digits."""
-    return _log_cdf_and_slopes(*jnp.broadcast_arrays(a, b, r, s))[0]
+    return _log_cdf_and_slopes(*map(stored, jnp.broadcast_arrays(a, b, r, s)))[0]
 
 
 @jax.jit

@@ -32,6 +32,15 @@ def polynomial(x: Float[Array, "..."], coefficients: Sequence[float]) -> Float[A
     return functools.reduce(lambda total, c: total * x + c, reversed(rest), jnp.full_like(x, last))
 
 
+def stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """x itself, computed once and kept, and likewise its derivative in either mode.
+
+    XLA's CPU backend repeats any chain of cheap operations inside each of its users, and drops
+    optimisation barriers first. It does not repeat a division, so this divides by 1.
+    """
+    return x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype)
+
+
 def with_own_slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """An elementwise function whose derivative is found beside its value.
 

@@ -64,9 +64,8 @@ def _mills_coefficients(degree: int) -> list[float]:
 
 def mills_ratio(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """(1 − Φ(x)) / φ(x) for x ≥ 0: a polynomial in (x − 5)/(x + 5), over x + 5."""
-    inverse = 1 / (x + _PIVOT)
     coefficients = _mills_coefficients(22 if is_double(x) else 10)
-    return polynomial(1 - 2 * _PIVOT * inverse, coefficients) * inverse
+    return polynomial(1 - 2 * _PIVOT / (x + _PIVOT), coefficients) / (x + _PIVOT)
 
 
 @jax.custom_jvp

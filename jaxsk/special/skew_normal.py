@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsk.special.bivariate_normal import log_wedge_chance
-from jaxsk.special.elementary import as_floats, log, log_add
+from jaxsk.special.elementary import as_floats, log, log_add, stored
 from jaxsk.special.normal import LOG_2PI, normal_logcdf, normal_logpdf
 
 Batch: TypeAlias = Float[Array, "..."]
@@ -41,7 +41,9 @@ def skew_normal_pair_logpdf(
     smooth at α = 0: for each sign of ρ, twice the normal density of α·X + Y, times the chance
     that X is positive at both sites given it.
     """
-    x1, x2, alpha1, alpha2, gap_x, gap_y = as_floats(x1, x2, alpha1, alpha2, gap_x, gap_y)
+    x1, x2, alpha1, alpha2, gap_x, gap_y = map(
+        stored, as_floats(x1, x2, alpha1, alpha2, gap_x, gap_y)
+    )
     r, det_x, det_y = 1 - gap_y, gap_x * (2 - gap_x), gap_y * (2 - gap_y)
     aa, v1, v2 = alpha1 * alpha2, 1 + alpha1**2, 1 + alpha2**2
     # Given the values, X has covariance [[A2, C], [C, A1]] / det.

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.special.elementary import as_floats, is_double, log, log1p, log1p_nonnegative
+from jaxsk.special.elementary import as_floats, is_double, log, log1p, log1p_nonnegative, stored
 from jaxsk.special.student import log_gamma_ratio
 
 Batch: TypeAlias = Float[Array, "..."]
@@ -78,7 +78,7 @@ def student_pair_logpdf(
 ) -> Float[Array, "..."]:
     """log f(x, y) at r = 1 − gap, and at ρ = 1 − gap_w if that differs. No term grows with `df`."""
     x, y, gap, df = as_floats(x, y, gap, df)
-    y, gap = jnp.where(gap > 1, -y, y), jnp.where(gap > 1, 2 - gap, gap)
+    x, y, gap = map(stored, (x, jnp.where(gap > 1, -y, y), jnp.where(gap > 1, 2 - gap, gap)))
     w, m, det = 1 / df, (df + 3) / 2, gap * (2 - gap)
     q: Batch | float = 1.0
     if gap_w is not None:
@@ -90,7 +90,7 @@ def student_pair_logpdf(
     # e = A(0) − 1, as a sum of terms that are not negative.
     same = xy > 0
     e = jnp.where(same, x - y, x + y) ** 2 * qw * (1 / (L + 1 + jnp.where(same, xy, -xy)))
-    e = e + xy * jnp.where(same, gap, gap - 2)
+    e = stored(e + xy * jnp.where(same, gap, gap - 2))
 
     gap = gap if gap_w is None else gap_w
     P, over_A, over_L, over_det = gap + e, 1 / (1 + e), 1 / L, 1 / det
