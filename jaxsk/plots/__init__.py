@@ -1,0 +1,20 @@
+"""Pictures of data, fits and predictions. Each takes `ax=None`, and returns the axes."""
+
+from jaxsk.plots.canvas import figure_file
+from jaxsk.plots.dependence import h_scatter, variogram
+from jaxsk.plots.maps import data_map, prediction, prediction_error
+from jaxsk.plots.margins import histogram, pit, qq
+from jaxsk.plots.page import overview
+
+__all__ = [
+    "data_map",
+    "figure_file",
+    "h_scatter",
+    "histogram",
+    "overview",
+    "pit",
+    "prediction",
+    "prediction_error",
+    "qq",
+    "variogram",
+]

@@ -1,0 +1,62 @@
+"""Axes, figures, colours and labels that all the plots share."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxsk.data.conform import expect
+from jaxsk.diagnostics.residuals import Source, data_of, variable_names
+from jaxsk.errors import unknown_name
+from jaxsk.inference import FitResult
+from jaxsk.io.write import as_path, atomic_path
+
+DATA, FILL, FITTED, REFERENCE = "#1f5f99", "#a9c6e0", "#d1451b", "#555555"
+
+
+def new_figure(size: tuple[float, float] | None = None) -> Figure:
+    """A figure that pyplot shows. Nothing else here needs pyplot, which chooses a backend."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def axes_for(ax: Axes | None) -> Axes:
+    if ax is None:
+        return new_figure().add_subplot()
+    expect(ax, Axes, "one of those of pyplot.subplots()")
+    return ax
+
+
+@contextlib.contextmanager
+def figure_file(path: Any, size: tuple[float, float] = (7.0, 5.5)) -> Iterator[Figure]:
+    """Yields a figure of this size in inches, and then writes it whole, with no need of a display.
+
+    The name's ending, such as `.png`, `.pdf` or `.svg`, gives the format. It and the folder are
+    checked before the block runs.
+    """
+    figure, kind = Figure(figsize=size, layout="constrained"), as_path(path).suffix[1:].lower()
+    kinds = sorted(figure.canvas.get_supported_filetypes().keys() - {"pgf"})  # which runs TeX
+    if kind not in kinds:
+        raise unknown_name("picture format", kind, kinds)
+    with atomic_path(path) as temporary:
+        yield figure
+        figure.savefig(temporary, format=kind, dpi=150)
+
+
+def plain(text: Any) -> str:
+    """A user's text, in which a dollar sign must not start a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def residual_label(source: Source, *variables: int) -> str:
+    """What to call some variables of `residuals(source)`."""
+    names = plain(" and ".join(variable_names(data_of(source))[k] for k in variables))
+    has_trend = isinstance(source, FitResult) and source.model.beta is not None
+    return f"{names} less covariate effect" if has_trend else names
+
+
+def add_legend(ax: Axes, place: Any) -> None:
+    ax.legend(loc=place, fontsize="small", framealpha=0.7, edgecolor="none")

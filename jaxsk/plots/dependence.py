@@ -1,0 +1,137 @@
+"""How alike near values are, against how alike a fit says they should be."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxsk import diagnostics
+from jaxsk.data.arrays import counted
+from jaxsk.diagnostics.empirical import find_components
+from jaxsk.diagnostics.residuals import Source, data_of, find_variable
+from jaxsk.errors import InputError, InputWarning
+from jaxsk.plots.canvas import DATA, FITTED, add_legend, axes_for, residual_label
+from jaxsk.plots.fitted import fitted, fitted_label
+
+_MASSES = (0.99, 0.9, 0.5)
+_DISTANCES, _NODES = 5, 151  # at which the pair density is averaged, and along each axis
+
+
+def variogram(
+    data: Source, ax: Axes | None = None, *, variable: Any = None, **options: Any
+) -> Axes:
+    """The empirical variogram, with larger dots for more pairs, and a fit's own as a curve.
+
+    Args:
+        data: Data, or a fit, whose covariate effect is then taken out.
+        ax: Where to draw. The default is a new figure. Several calls may share one.
+        variable: Which variable. The default is the first.
+        options: Those of `sk.variogram`, such as `max_distance`, `direction` or `components`.
+    """
+    options = {"components": variable, "max_pairs": 20_000_000} | options
+    with warnings.catch_warnings():  # the legend says so
+        warnings.filterwarnings("ignore", "The variogram uses a random", InputWarning)
+        frame = diagnostics.variogram(data, **options)
+    i, j = find_components(data_of(data), options["components"])
+    ax, full = axes_for(ax), frame[~frame["empty"]]
+    color = f"C{len(ax.collections)}" if ax.collections else DATA
+    sizes, label = 8 + 40 * np.sqrt(full["count"] / full["count"].max()), _describe(frame, options)
+    ax.scatter(full["distance"], full["semivariance"], sizes, color=color, label=label, zorder=3)
+    h = frame["upper"].iloc[-1] * np.linspace(1e-4, 1, 300) ** 2
+    if (curve := fitted(data, "variogram", (i, j), h)) is not None:
+        label = fitted_label(data)
+        is_new = label not in ax.get_legend_handles_labels()[1]
+        ax.plot(h, curve, color=FITTED, label=label if is_new else None)
+    ax.update_datalim([(0, 0)])
+    ax.collections[-1].sticky_edges.x.append(0)
+    ax.collections[-1].sticky_edges.y.append(0)
+    ax.margins(y=0.1)
+    names = residual_label(data, *dict.fromkeys((i, j)))
+    kind = "semivariance" if i == j else "cross-semivariance"
+    ax.set(xlabel=f"distance ({frame.attrs['unit']})", ylabel=f"{kind} of {names}")
+    add_legend(ax, "lower right" if full["semivariance"].sum() >= 0 else "upper right")
+    return ax
+
+
+def _describe(frame: pd.DataFrame, options: dict[str, Any]) -> str:
+    words = ["robust" if options.get("estimator") == "robust" else "empirical"]
+    if (direction := options.get("direction")) is not None:
+        words.append(f"along {direction}" if np.ndim(direction) else f"{direction}° from north")
+    if frame.attrs["sites_used"] < frame.attrs["sites"]:
+        words.append(f"{frame.attrs['sites_used']:,} random sites")
+    if empty := int(frame["empty"].sum()):
+        words.append(counted(empty, "empty bin"))
+    return ", ".join(words)
+
+
+def h_scatter(
+    data: Source,
+    ax: Axes | None = None,
+    *,
+    order: int = 5,
+    variable: Any = None,
+    replicate: Any = None,
+    max_pairs: int = 20_000,
+) -> Axes:
+    """Each value against those of its `order` nearest neighbours.
+
+    For a fit, contours enclose 50, 90 and 99% of its pair density, averaged over the distances of
+    these pairs. The arguments are those of `sk.h_scatter`.
+    """
+    ax, order = (None, ax) if isinstance(ax, int) else (ax, order)  # as in sk.h_scatter(data, 5)
+    choice = {"variable": variable, "replicate": replicate, "max_pairs": max_pairs}
+    pairs = diagnostics.h_scatter(data, order, **choice)
+    if pairs.empty:
+        raise InputError(f"max_pairs={max_pairs} leaves no pair to draw: give more.")
+    k, ax = find_variable(data_of(data), variable), axes_for(ax)
+    x, y = pairs["value"].to_numpy(), pairs["neighbor_value"].to_numpy()
+    alpha, size = np.clip([30 / np.sqrt(len(x)), 200 / np.sqrt(len(x))], [0.25, 2.5], [0.8, 4])
+    ax.plot(x, y, "o", color=DATA, alpha=alpha, ms=size, mew=0, rasterized=len(x) > 5000)
+    low, high = min(x.min(), y.min()), max(x.max(), y.max())
+    margin = 0.06 * (high - low) or 1.0
+    limits = low - margin, high + margin
+    _draw_contours(ax, data, k, pairs, limits)
+    ax.set(xlim=limits, ylim=limits, aspect="equal", xlabel=residual_label(data, k))
+    ax.set_ylabel(f"at the {counted(int(pairs['order'].max()), 'nearest neighbour')}")
+    return ax
+
+
+def _draw_contours(
+    ax: Axes, source: Source, k: int, pairs: pd.DataFrame, limits: tuple[float, float]
+) -> None:
+    apart = pairs[pairs["distance"] > 0]
+    if apart.empty:
+        return
+    # The density is a narrow ridge, so that the nodes run along the diagonal and crowd near it.
+    # They reach far beyond the picture, since the levels depend on the mass out there.
+    span = limits[1] - limits[0]
+    width = max(np.median(np.abs(apart["value"] - apart["neighbor_value"])), 1e-3 * span)
+    across = _nodes(width, 4 * span)
+    along = apart["value"].median() + _nodes(apart["value"].std(ddof=0) + width, 3 * span)
+    z1, z2 = along[:, None] + across / 2, along[:, None] - across / 2
+    h = np.quantile(apart["distance"], (np.arange(_DISTANCES) + 0.5) / _DISTANCES)
+    densities = fitted(source, "pair_logpdf", (k, k), z1, z2, h[:, None, None])
+    if densities is None:
+        return
+    density = np.exp(densities).mean(axis=0)
+    levels = _levels(density, np.outer(np.gradient(along), np.gradient(across)))
+    if levels:
+        ax.contour(z1, z2, density, sorted(set(levels.values())), colors=FITTED, linewidths=1)
+        masses = ", ".join(f"{100 * mass:g}" for mass in sorted(levels))
+        ax.plot([], [], color=FITTED, linewidth=1, label=f"{fitted_label(source)}: {masses}%")
+        add_legend(ax, "upper left")
+
+
+def _nodes(width: float, reach: float) -> np.ndarray:
+    """From −`reach` to `reach`: evenly spaced within `width` of 0, and ever sparser beyond."""
+    return width * np.sinh(np.arcsinh(reach / width) * np.linspace(-1, 1, _NODES))
+
+
+def _levels(density: np.ndarray, areas: np.ndarray) -> dict[float, float]:
+    """The height above which each of `_MASSES` lies, if the nodes cover well over that."""
+    order = np.argsort(-density, axis=None)
+    heights, masses = density.ravel()[order], (density * areas).ravel()[order].cumsum()
+    covered = [mass for mass in _MASSES if 1 - masses[-1] < (1 - mass) / 2]
+    return {mass: heights[masses.searchsorted(mass)] for mass in covered}

@@ -1,0 +1,39 @@
+"""A fitted model's curves, as NumPy arrays."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsk.diagnostics.residuals import Source
+from jaxsk.errors import InputError, warn
+from jaxsk.inference import FitResult
+from jaxsk.models import Model
+
+
+def fitted(source: Source, method: str, components: tuple[int, ...], *arguments: Any) -> Any:
+    """A method of the margin of one variable, or of a pair of two, in float64.
+
+    Data have no fitted curve, and nor has a family that lacks the method: that gives `None`.
+    """
+    if not isinstance(source, FitResult):
+        return None
+    try:
+        with jax.enable_x64():
+            return np.asarray(_call(source.model, method, components, *arguments))
+    except InputError as error:
+        warn(f"The plot shows the data alone. {error}")
+        return None
+
+
+def fitted_label(source: Any) -> str:
+    model = source.model
+    return "fitted Gaussian" if model.is_gaussian else f"fitted {type(model).__name__}"
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _call(model: Model, method: str, components: tuple[int, ...], *arguments: Any) -> Any:
+    if len(set(components)) == 1:
+        return getattr(model.marginal(components[0]), method)(*arguments)
+    return getattr(model, method)(*arguments, components=components)

@@ -1,0 +1,150 @@
+"""The distribution of single values against a fitted or a predicted one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from jaxsk.data.arrays import as_count, as_numbers
+from jaxsk.diagnostics import scores
+from jaxsk.diagnostics.residuals import Source, find_replicate, find_variable, observed, residuals
+from jaxsk.errors import InputError
+from jaxsk.plots.canvas import DATA, FILL, FITTED, REFERENCE, add_legend, axes_for, residual_label
+from jaxsk.plots.fitted import fitted, fitted_label
+from jaxsk.prediction import Prediction
+
+_TAIL, _MIDDLE = 300, 400  # how many points a QQ plot draws of each tail, and between them
+
+
+def histogram(
+    data: Source,
+    ax: Axes | None = None,
+    *,
+    variable: Any = None,
+    replicate: Any = None,
+    bins: Any = None,
+) -> Axes:
+    """The values, with the Gaussian density of their mean and variance and a fit's own density.
+
+    Args:
+        data: Data, or a fit, whose covariate effect is then taken out.
+        ax: Where to draw. The default is a new figure.
+        variable, replicate: Which variable (the first by default) and replicate (all by default).
+        bins: How many bins, or their edges.
+    """
+    values, k = _sample(data, variable, replicate)
+    try:
+        heights, edges = np.histogram(values, _edges(values) if bins is None else bins)
+    except (TypeError, ValueError):
+        raise InputError(f"bins takes a number, or rising edges, not {bins!r}.") from None
+    ax, z = axes_for(ax), np.linspace(edges[0], edges[-1], 600)
+    ax.stairs(heights / len(values) / np.diff(edges), edges, fill=True, color=FILL)
+    gaussian = np.exp(-(((z - values.mean()) / values.std()) ** 2) / 2) / np.sqrt(2 * np.pi)
+    ax.plot(z, gaussian / values.std(), "--", color=REFERENCE, lw=1, label="Gaussian, same moments")
+    if (density := fitted(data, "logpdf", (k,), z)) is not None:
+        ax.plot(z, np.exp(density), color=FITTED, label=fitted_label(data))
+    ax.set(xlabel=residual_label(data, k), ylabel="density", ylim=(0, 1.2 * ax.get_ylim()[1]))
+    add_legend(ax, "upper left" if np.median(values) > z.mean() else "upper right")
+    return ax
+
+
+def qq(
+    data: Source, ax: Axes | None = None, *, variable: Any = None, replicate: Any = None
+) -> Axes:
+    """The sorted values against the quantiles of a fit's margin, or else of a Gaussian.
+
+    The arguments are those of `histogram`. Of many values, the tails are drawn whole and the
+    middle is thinned.
+    """
+    values, k = _sample(data, variable, replicate)
+    n, tail = len(values), np.arange(min(_TAIL, len(values)))
+    middle = np.linspace(0, n - 1, _MIDDLE).astype(int)
+    steps = np.geomspace(1, n, _MIDDLE // 2).astype(int) - 1
+    ranks = np.unique(np.concatenate([tail, steps, middle, n - 1 - steps, n - 1 - tail]))
+    chances = (ranks + 0.5) / n
+    expected = fitted(data, "quantile", (k,), chances)
+    law = "Gaussian" if expected is None else fitted_label(data)
+    if expected is None:
+        expected = values.mean() + values.std() * ndtri(chances)
+    ax = axes_for(ax)
+    ax.plot(expected, np.sort(values)[ranks], "o", color=DATA, markersize=3, markeredgewidth=0)
+    ax.plot(expected[[0, -1]], expected[[0, -1]], color=FITTED, linewidth=1)
+    ax.set(xlabel=f"quantile of the {law}", ylabel=residual_label(data, k))
+    return ax
+
+
+def pit(
+    scored: Any,
+    observed: Any = None,
+    ax: Axes | None = None,
+    *,
+    variable: Any = None,
+    bins: int = 10,
+) -> Axes:
+    """A histogram of the predictive cdf at the observations, which is flat for honest laws.
+
+    A U shape means that the laws are too narrow, and a hump that they are too wide.
+
+    Args:
+        scored: A prediction; or what `scores` or `cross_validate` gave; or the PIT values.
+        observed: With a prediction, the observations at its targets.
+        ax: Where to draw. The default is a new figure.
+        variable: Which variable: by name for a prediction, and else by its position on the last
+            axis. The default is all together.
+        bins: How many bins.
+    """
+    if isinstance(observed, Axes) and ax is None:  # the second argument of every other plot
+        observed, ax = None, observed
+    values, bins = _pit_values(scored, observed, variable), as_count(bins, "bins")
+    heights, edges = np.histogram(values, bins, (0, 1), density=True)
+    ax, noise = axes_for(ax), ndtri(0.975) * np.sqrt((bins - 1) / len(values))
+    ax.bar(edges[:-1], heights, 1 / bins, align="edge", color=FILL, edgecolor="white")
+    ax.axhline(1, color=FITTED, linewidth=1, label="calibrated")
+    band = "95% range for independent values"
+    ax.axhspan(max(0, 1 - noise), 1 + noise, color=FITTED, alpha=0.12, linewidth=0, label=band)
+    ax.set(xlabel="probability integral transform", ylabel="density", xlim=(0, 1))
+    ax.set_ylim(0, 1.25 * max(heights.max(), 1 + noise))
+    add_legend(ax, "upper center")
+    return ax
+
+
+def _pit_values(scored: Any, observed: Any, variable: Any) -> Float[np.ndarray, " n"]:
+    if isinstance(scored, Prediction) != (observed is not None):
+        raise InputError("Give a prediction with what was observed, or scores on their own.")
+    if isinstance(scored, Prediction):
+        variable = None if variable is None else find_variable(scored, variable)
+        scored = scores(scored, observed)
+    values = as_numbers(scored.get("pit") if isinstance(scored, Mapping) else scored, "pit")
+    if variable is not None:
+        count = np.size(scored["n"]) if isinstance(scored, Mapping) else values.shape[-1]
+        if variable not in range(count):
+            raise InputError(f"Scores have no variable {variable!r}: give its position, from 0.")
+        values = values.reshape(-1, count)[:, int(variable)]
+    values = values[~np.isnan(values)]
+    if not len(values) or values.min() < 0 or values.max() > 1:
+        raise InputError("PIT values lie from 0 to 1: give what scores or cross_validate returns.")
+    return values
+
+
+def _sample(source: Source, variable: Any, replicate: Any) -> tuple[Float[np.ndarray, " n"], int]:
+    data = residuals(source)
+    k = find_variable(data, variable)
+    values = observed(data, k)
+    if replicate is not None:
+        values = values[find_replicate(data.replicate_labels, len(values), replicate)]
+    values = values[~np.isnan(values)]
+    if not len(values) or not np.ptp(values):
+        raise InputError("The values are all equal or missing, so they have no spread to draw.")
+    return values, k
+
+
+def _edges(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " edges"]:
+    """Freedman and Diaconis's width, in whole steps of rounded values, or bins would alternate."""
+    levels, spread = np.unique(values), np.ptp(np.quantile(values, [0.25, 0.75]))
+    span, step = np.ptp(levels), np.median(np.diff(levels))
+    width = np.clip(2 * spread / np.cbrt(len(values)), span / 80, span / 8)
+    width, start = step * max(1, round(width / step)), levels[0] - min(step, width) / 2
+    return start + width * np.arange((levels[-1] - start) // width + 2)

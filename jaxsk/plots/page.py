@@ -1,0 +1,46 @@
+"""The main plots on one page."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxsk.data.conform import expect
+from jaxsk.diagnostics.residuals import Source, data_of, find_variable, variable_names
+from jaxsk.inference import FitResult
+from jaxsk.plots.canvas import new_figure, plain
+from jaxsk.plots.dependence import h_scatter, variogram
+from jaxsk.plots.maps import data_map
+from jaxsk.plots.margins import histogram, qq
+
+PAGE = (13.0, 8.5)
+
+
+def overview(
+    data: Source,
+    figure: Figure | None = None,
+    *,
+    variable: Any = None,
+    replicate: Any = None,
+    **options: Any,
+) -> Figure:
+    """The map, variogram, histogram, QQ plot and h-scatterplot of data or of a fit.
+
+    Args:
+        data: Data, or a fit, whose curves are then drawn too.
+        figure: An empty figure to draw on. The default is a new one.
+        variable: Which variable. The default is the first.
+        replicate: Which one the map shows. The other plots pool them all.
+        options: Those of `sk.variogram`, such as `max_distance`.
+    """
+    k = find_variable(data_of(data), variable)
+    figure = new_figure(PAGE) if figure is None else figure
+    expect(figure, Figure, "pyplot.figure()")
+    top, bottom = figure.subfigures(2, 1, height_ratios=[1.15, 1])
+    left, right = top.subplots(1, 2, width_ratios=[3, 2])
+    data_map(data, left, variable=k, replicate=replicate)
+    variogram(data, right, variable=k, **options)
+    for plot, ax in zip((histogram, qq, h_scatter), bottom.subplots(1, 3), strict=True):
+        plot(data, ax, variable=k)
+    name = variable_names(data_of(data))[k]
+    figure.suptitle(plain(f"{name}: {data.model.title}" if isinstance(data, FitResult) else name))
+    return figure

@@ -1,0 +1,107 @@
+"""Values over sites, in colour: a mesh where the sites lie on a grid, and else points."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxsk.data import Sites
+from jaxsk.errors import InputError
+from jaxsk.prediction import grid
+
+Column = Float[np.ndarray, " sites"]
+Coordinates = dict[str, Column]
+
+_LABELS = {"lon": "longitude (°E)", "lat": "latitude (°N)"}
+_CELLS_A_SITE = 5  # a grid may have gaps, as under clouds or at sea
+
+
+def map_coordinates(sites: Sites) -> Coordinates:
+    """One or two coordinates by their labels. A volume is seen along its last axis."""
+    if np.isnan(sites.points).any(axis=1).all():
+        raise InputError("There is no site to draw: give at least one, with its coordinates.")
+    columns = sites.coordinates
+    if "lon" in columns:  # a region across the date line stays in one piece
+        lon, ends = columns["lon"], grid(sites, 2).coordinates["lon"]
+        columns["lon"] = lon - 360 * np.round((lon - ends.mean()) / 360.000001)
+    varying = [name for name, column in columns.items() if np.nanmax(column) > np.nanmin(column)]
+    return {_LABELS.get(name, name): columns[name] for name in (varying or list(columns))[:2]}
+
+
+def draw_surface(ax: Axes, where: Coordinates, values: Column, label: str, **style: Any) -> Any:
+    """Colours the map, labels its axes, adds a colour bar, and returns the coloured artist."""
+    (x_label, x), (y_label, y) = where.items()
+    placed = ~np.isnan(x + y)
+    x, y, values = x[placed], y[placed], values[placed]
+    seen = ~np.isnan(values)
+    style = _colors(values[seen], style) | {"rasterized": len(x) > 5000} | style
+    artist: Any
+    if mesh := _as_mesh(x, y, values):
+        artist = ax.pcolormesh(*mesh, shading="nearest", **style)
+    else:
+        points = {"s": marker_area(int(seen.sum())), "linewidths": 0} | style
+        artist = ax.scatter(x[seen], y[seen], c=values[seen], **points)
+        ax.set_facecolor("0.88")  # against which the palest colours show
+    ax.set(xlabel=x_label, ylabel=y_label, aspect=_aspect(x, y, y_label == _LABELS["lat"]))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
+    ax.ticklabel_format(useOffset=False)
+    below, above = np.any(values < artist.norm.vmin), np.any(values > artist.norm.vmax)
+    extend = ("neither", "min", "max", "both")[below + 2 * above]
+    # An inset keeps the height of the map, whatever its aspect.
+    bar = ax.inset_axes((1.03, 0, 0.035, 1))
+    ax.figure.colorbar(artist, cax=bar, label=label, extend=extend)
+    return artist
+
+
+def marker_area(count: int) -> float:
+    """In square points: such that evenly spread sites cover about half of a map."""
+    return float(np.clip(25_000 / max(count, 1), 1, 36))
+
+
+def _colors(values: Column, style: dict[str, Any]) -> dict[str, Any]:
+    """Diverging where values reach well to both sides of 0. Outliers must not take the range."""
+    if "norm" in style or not len(values):
+        return {}
+    least, low, high, most = np.quantile(values, [0, 0.01, 0.99, 1])
+    room = (high - low) / 4 or np.inf
+    low, high = least if least > low - room else low, most if most < high + room else high
+    if min(-low, high) > 0.4 * max(-low, high) and "cmap" not in style:
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    low, high = min(low, style.get("vmax", low)), max(high, style.get("vmin", high))
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def _aspect(x: Column, y: Column, is_sphere: bool) -> Any:
+    """True to scale at the middle latitude, unless the map would be a sliver."""
+    middle = np.radians(y.min() + y.max()) / 2
+    aspect = 1 / max(np.cos(middle), 0.1) if is_sphere else 1.0
+    return aspect if np.ptp(x) / 8 < aspect * np.ptp(y) < 8 * np.ptp(x) else "auto"
+
+
+def _as_mesh(x: Column, y: Column, values: Column) -> tuple[np.ndarray, ...] | None:
+    """The axes and the table of a grid that holds each site in a cell of its own."""
+    (columns, i), (rows, j) = (np.unique(each, return_inverse=True) for each in (x, y))
+    if min(len(columns), len(rows)) < 2 or len(columns) * len(rows) > _CELLS_A_SITE * len(x):
+        return None
+    if len(columns) * len(rows) > len(x):
+        across, up = _lattice(columns), _lattice(rows)
+        if across is None or up is None or across[-1] * up[-1] > _CELLS_A_SITE * len(x):
+            return None
+        i, j = across[i], up[j]
+        columns = np.linspace(columns[0], columns[-1], across[-1] + 1)
+        rows = np.linspace(rows[0], rows[-1], up[-1] + 1)
+    if np.bincount(j * len(columns) + i).max() > 1:
+        return None
+    table = np.full((len(rows), len(columns)), np.nan)
+    table[j, i] = values
+    return columns, rows, table
+
+
+def _lattice(axis: Float[np.ndarray, " n"]) -> np.ndarray | None:
+    """How many equal steps each value lies from the first, if those are whole numbers."""
+    steps = np.diff(axis) / np.diff(axis).min()
+    if steps.max() > 1e4 or np.abs(steps - np.round(steps)).max() > 0.05:
+        return None
+    return np.append(0, np.round(steps).cumsum()).astype(np.int64)
