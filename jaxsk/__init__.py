@@ -1,9 +1,13 @@
 """Pairwise likelihoods for spatial data that are not Gaussian, in JAX."""
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jaxsk import special
 from jaxsk.correlations import Askey, Cauchy, Correlation, Dagum, Exponential, Matern, Wendland
 from jaxsk.data import Cutoff, Data, Nearest, PairRule, Pairs, Sites
-from jaxsk.diagnostics import cross_validate, scores
+from jaxsk.diagnostics import cross_validate, h_scatter, outliers, scores, variogram
 from jaxsk.errors import InputError, InputWarning
 from jaxsk.inference import (
     FitResult,
@@ -34,6 +38,9 @@ from jaxsk.models import (
 from jaxsk.parameters import Interval, parameter
 from jaxsk.prediction import Prediction, grid, predict
 from jaxsk.simulation import simulate
+
+if TYPE_CHECKING:
+    from jaxsk import plots
 
 __all__ = [
     "Askey",
@@ -73,10 +80,13 @@ __all__ = [
     "fit",
     "godambe",
     "grid",
+    "h_scatter",
     "likelihood_ratio_test",
     "load",
     "loglik",
+    "outliers",
     "parameter",
+    "plots",
     "predict",
     "read_csv",
     "read_sites",
@@ -84,5 +94,13 @@ __all__ = [
     "scores",
     "simulate",
     "special",
+    "variogram",
     "wald_test",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`plots` is loaded when it is first used, since matplotlib is slow to import."""
+    if name == "plots":
+        return importlib.import_module("jaxsk.plots")
+    raise AttributeError(f"module 'jaxsk' has no attribute {name!r}")

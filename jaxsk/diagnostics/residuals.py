@@ -70,7 +70,9 @@ def observed(data: Data, variable: int) -> np.ndarray:
     """One variable's values, shaped (replicates, sites). Some must be there."""
     values = np.asarray(data.cube[..., variable])
     if np.isnan(values).all():
-        raise InputError(f"{variable_names(data)[variable]!r} has no observation: check its column.")
+        raise InputError(
+            f"{variable_names(data)[variable]!r} has no observation: check its column."
+        )
     return values
 
 
