@@ -46,6 +46,10 @@ def add_site_options(parser: Parser) -> None:
     _add_list(group, "--covariates", "columns that the location depends on")
     group.add_argument("--radius", type=float, default=EARTH_RADIUS, help="of the sphere, in km")
     group.add_argument("--metric", default="great-circle", help="great-circle (default) or chordal")
+    add_format_options(parser)
+
+
+def add_format_options(parser: Parser) -> None:
     group = parser.add_argument_group("file format, where it cannot be detected")
     _add_list(group, "--na-values", "numbers or text that stand for a missing value", "TEXT")
     for name in ("encoding", "delimiter", "decimal"):

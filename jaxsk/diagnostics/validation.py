@@ -71,9 +71,7 @@ def cross_validate(
             pit[repeat][:, held] = tally.add(prediction.law, test.values).reshape(test.cube.shape)
             bar.update(done / splits.n_folds)
     if failed:
-        warn(
-            f"{failed:,} of {splits.n_folds:,} refits did not converge, and were scored as they are."
-        )
+        warn(f"{failed:,} of {splits.n_folds:,} refits did not converge; they were scored too.")
     pit = pit.reshape(len(pit), *data.values.shape)
     return tally.scores() | {"pit": pit if len(pit) > 1 else pit[0]}
 

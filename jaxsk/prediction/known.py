@@ -22,7 +22,7 @@ from jaxsk.prediction.moments import Moments
 
 # Shares of the variance that are added to the diagonal, in turn, of a system that is singular in
 # float64. A factor is accepted when no squared pivot is below the second number.
-JITTERS = ((0.0, 1e-11), (1e-11, 5e-12), (1e-9, 5e-10), (1e-7, 5e-8), (1e-5, 5e-6))
+JITTERS = ((0.0, 1e-12), (1e-12, 5e-13), (1e-10, 5e-11), (1e-8, 5e-9), (1e-6, 5e-7))
 
 
 class Signal(NamedTuple):
@@ -116,7 +116,7 @@ def _merged(places: Places, moments: Moments) -> Index:
     Otherwise a smooth field would read two values 1e-9 apart as a slope of 1e9.
     """
     each = np.arange(len(moments.sd))
-    radii = np.ptp(places.points, axis=0).max() * np.logspace(-7, -15, 9)
+    radii = np.ptp(places.points, axis=0).max() * np.logspace(-7, -12, 6)
     gaps = 1 - moments.correlation(np.tile(radii[:, None], len(each)), each, each)
     radii = radii[gaps.min(axis=1) < 1e-13]
     if not len(radii) or not len(pairs := places.tree.query_pairs(radii[0], output_type="ndarray")):

@@ -1,0 +1,119 @@
+"""Predict from a saved fit, at the sites of a CSV file or on a grid."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsk.cli import options, predicting
+from jaxsk.data import Data, Sites
+from jaxsk.data.arrays import evolve
+from jaxsk.errors import InputError
+from jaxsk.inference import FitResult
+from jaxsk.io import atomic_path, load, write_csv
+from jaxsk.io.table import read_table
+from jaxsk.prediction import Prediction, grid
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a file from `jaxsk fit --save`")
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument(
+        "--at", metavar="FILE", help="a CSV file with the columns of the fit's sites"
+    )
+    where.add_argument("--grid", type=int, nargs="+", metavar="N", help="points on each axis")
+    parser.add_argument("--bounds", type=float, nargs="+", metavar="END", help="grid: W E S N")
+    parser.add_argument("--out", metavar="FILE", help=".csv or .nc (default: CSV on the screen)")
+    parser.add_argument("--plot", metavar="FILE", help="maps of the prediction and its error")
+    predicting.add_numbers(parser, "--quantiles", "chances, each of which adds a column")
+    predicting.add_numbers(parser, "--exceedance", "levels, for the chance of a value above each")
+    predicting.add_options(parser)
+    group = parser.add_argument_group("the file of --at, where it differs from the fit's")
+    for axis in ("lon", "lat", "x", "y", "z"):
+        group.add_argument(f"--{axis}", metavar="COLUMN")
+    group.add_argument("--replicate", metavar="COLUMN", help="if covariates vary by replicate")
+    options.add_format_options(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    extras = predicting.numbers(args, "quantiles"), predicting.numbers(args, "exceedance")
+    result = load(args.fit)
+    sites = _grid(args, result) if args.at is None else _read_targets(args, result)
+    prediction = result.predict(sites, **predicting.keywords(args))
+    if args.out is not None and Path(args.out).suffix.lower() in (".nc", ".nc4", ".netcdf"):
+        with atomic_path(args.out) as path:
+            prediction.to_xarray(*extras).to_netcdf(path, engine="scipy")
+    elif args.out is not None or args.plot is None:
+        write_csv(prediction.to_frame(*extras), args.out)
+    if args.plot is not None:
+        _plot(prediction, args.plot)
+    return 0
+
+
+def _needed(result: FitResult) -> tuple[str, ...]:
+    return () if result.model.beta is None else result.data.sites.covariate_names
+
+
+def _grid(args: argparse.Namespace, result: FitResult) -> Sites:
+    sites = grid(result.data, args.grid, bounds=args.bounds)
+    if lacking := [name for name in _needed(result) if name not in sites.covariate_names]:
+        raise InputError(
+            f"The fit needs {', '.join(lacking)} at each target, which --grid cannot know: "
+            "list the grid with its covariates in a CSV file, and give that to --at."
+        )
+    return sites
+
+
+def _read_targets(args: argparse.Namespace, result: FitResult) -> Sites:
+    """From the columns that are asked for, else those that the fit read, else `lon`, `x`, …."""
+    if args.bounds is not None:
+        raise InputError("--bounds belongs to --grid: leave it out with --at.")
+    ours = result.data.sites
+    given = {a: getattr(args, a) for a in ("lon", "lat", "x", "y", "z") if getattr(args, a)}
+    axes = dict(zip(ours.coordinates, ours.axis_names, strict=True))
+    if wrong := given.keys() - axes.keys():
+        raise InputError(f"The fit has no axis {min(wrong)}: give --{' and --'.join(axes)}.")
+    try:
+        return _read(args, result, axes | given)
+    except InputError as error:
+        try:
+            return _read(args, result, {axis: axis for axis in axes} | given)
+        except InputError:
+            raise error from None
+
+
+def _read(args: argparse.Namespace, result: FitResult, axes: dict[str, Any]) -> Sites:
+    names, labels = _needed(result), [args.replicate] if args.replicate else []
+    form = args.na_values, args.encoding, args.delimiter, args.decimal
+    frame = read_table(args.at, [*axes.values(), *names], labels, *form)
+    columns: dict[str, Any] = axes | {"covariates": names, "na_values": args.na_values}
+    if not labels:
+        return Sites.from_frame(frame, **columns)
+    rows = Data.from_frame(frame.assign(_row=1), value="_row", replicate=labels[0], **columns)
+    return _by_replicate(rows, result.data)
+
+
+def _by_replicate(rows: Data, data: Data) -> Sites:
+    """The sites of a long table, with their covariates in the order of the data's replicates."""
+    found = {label: k for k, label in enumerate(rows.replicate_labels or ())}
+    wanted = data.replicate_labels or range(data.n_replicates)
+    for label in wanted:
+        if label not in found or np.isnan(rows.values[found[label]]).any():
+            raise InputError(
+                f"Replicate {label} is incomplete: give it a full row for each target."
+            )
+    covariates, order = rows.sites.covariates, [found[label] for label in wanted]
+    return evolve(rows.sites, covariates=covariates[order] if covariates.ndim == 3 else covariates)
+
+
+def _plot(prediction: Prediction, path: str) -> None:
+    """A row for each variable, of the first replicate."""
+    from jaxsk import plots
+
+    variables = prediction.variables or [None]
+    with plots.figure_file(path, (12.0, 4.8 * len(variables))) as figure:
+        rows = figure.subplots(len(variables), 2, squeeze=False)
+        for variable, (left, right) in zip(variables, rows, strict=True):
+            plots.prediction(prediction, ax=left, variable=variable)
+            plots.prediction_error(prediction, ax=right, variable=variable)

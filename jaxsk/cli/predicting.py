@@ -1,0 +1,39 @@
+"""Options that the commands which predict share."""
+
+import argparse
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsk.cli.options import split
+from jaxsk.errors import InputError
+from jaxsk.prediction.predict import METHODS
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("prediction")
+    group.add_argument("--method", default="linear", help=", ".join(METHODS))
+    group.add_argument("--neighbors", type=int, metavar="K", help="default: all, while cheap")
+    group.add_argument("--seed", type=int, default=0, help="for whatever is drawn at random")
+
+
+def keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """What `predict` and `cross_validate` take from `add_options`."""
+    if not 0 <= args.seed < 2**32:
+        raise InputError(f"--seed must lie in 0 to {2**32 - 1}, not {args.seed}.")
+    key = jax.random.key(np.uint32(args.seed))
+    return {"method": args.method, "neighbors": args.neighbors, "key": key}
+
+
+def add_numbers(group: Any, flag: str, about: str) -> None:
+    group.add_argument(flag, nargs="+", action="extend", default=[], metavar="X", help=about)
+
+
+def numbers(args: argparse.Namespace, name: str) -> np.ndarray:
+    """Those of an option from `add_numbers`, given apart or joined by commas."""
+    words = getattr(args, name)
+    try:
+        return np.array(split(words), float)
+    except ValueError:
+        raise InputError(f"Cannot read --{name} {' '.join(words)}: give numbers.") from None
