@@ -39,9 +39,10 @@ def maximize_over_jumps(
     search = _Search(problem, params, hold, bar)
     try:
         search.enter(problem.pilot, problem.pilot_pairs)
-        for axis in range(np.size(params["loc"]) if "loc" in search.names else 0):
+        axes = np.size(params["loc"]) if "loc" in search.names else 0
+        for axis in range(axes):
             search.sweep(axis)
-        settled = search.roam(0.6)
+        settled = axes == len(search.best.at) == 1 or search.roam(0.6)
         if problem.pilot is not problem.objective:
             search.enter(problem.objective, problem.pairs)
             settled = search.roam(0.04)
@@ -71,6 +72,7 @@ class _Search:
     def enter(self, objective: Objective, pairs: Pairs) -> None:
         """Goes on from the best parameters, on the likelihood of these pairs."""
         self._objective = objective
+        self._curvature: np.ndarray | None = None
         self._planes = Planes(self.problem, pairs, self._params, self.names)
         self._n_rows = self._planes.n_rows
         self._unit = objective.weight / self._n_rows  # the mean weight
@@ -139,7 +141,10 @@ class _Search:
         tried, planes = [], self._planes
         for _ in range(_ROUNDS):
             centre = self.best = self._climb(self.best.at, self._params, self._rough / 100)
-            bowl = self._bowl(centre)
+            if self._curvature is None:
+                self._curvature = self._measure_curvature(centre)
+            curvature = self._curvature * self._objective.weight
+            bowl = Bowl(centre.at, self._slope(centre.summit), curvature)
             points, lags = explore(planes.band(centre.at, radius, self._params), bowl, radius)
             tried += [centre.at] * centre.is_clear
             fresh = 0
@@ -215,8 +220,8 @@ class _Search:
         planes = self._planes
         return -self._objective.weight * summit.point.gradient[planes.entries] @ planes.basis
 
-    def _bowl(self, centre: _Visit) -> Bowl:
-        """The continuous part of the profile likelihood, by differences of the pilot's gradient.
+    def _measure_curvature(self, centre: _Visit) -> np.ndarray:
+        """That of the profile's continuous part, per unit weight, from the pilot's gradient.
 
         The steps in `loc` and `beta` are long, so as to take in how the jumps, on average, move
         the other parameters.
@@ -240,8 +245,7 @@ class _Search:
         ridge = long[:, d:] @ np.linalg.pinv(own, rcond=1e-6) @ long[:, d:].T
         curvature = (long[:, :d] - ridge) / 0.1**2
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        curvature = (vectors * np.maximum(values, 0.02)) @ vectors.T * self._objective.weight
-        return Bowl(centre.at, self._slope(centre.summit), curvature)
+        return (vectors * np.maximum(values, 0.02)) @ vectors.T
 
     def _walls(self) -> tuple[Vector, np.ndarray, float]:
         """The best cell's nearest walls, normal @ step ≤ room, and a box that meets no other."""

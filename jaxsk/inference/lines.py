@@ -17,7 +17,6 @@ from jaxsk.inference.devices import Devices
 
 Points: TypeAlias = Float[np.ndarray, "lines d"]
 _FEW_PLANES = 150  # a ball that meets no more than these is not narrowed further
-_CYCLES = 3  # of a walker's lines, each from a free direction to an edge
 _WORK = 12_000  # planes in one round, over all walkers
 
 
@@ -121,7 +120,8 @@ def _walk(
     """Walkers that each move to the best point of one line after another.
 
     The best point of a cell is mostly a corner. So a walker's line often stays in the planes that
-    it last stopped at, which leads it to a corner and then along edges.
+    it last stopped at, which leads it to a corner and then along an edge. After each such cycle
+    the better half of the walkers replaces the other.
     """
     d = len(centre)
     count = 1 if d == 1 else int(np.clip(_WORK // max(len(band.offset), 1), 4, 32))
@@ -131,7 +131,10 @@ def _walk(
         radius / 2 / np.linalg.norm(spread, axis=1, keepdims=True)
     )
     stops = directions.normal(size=(count, d, d))
-    for turn in range(1 if d == 1 else _CYCLES * (d + 1)):
+    for turn in range(1 if d == 1 else min(d + 1, 6) * (d + 1)):
+        if turn and not turn % (d + 1):
+            ranks = np.argsort(-values, kind="stable")[np.arange(count) % (count // 2)]
+            at, values = at[ranks], values[ranks]
         kept = min(turn % (d + 1), d - 1)
         stops[..., kept] = directions.normal(size=(count, d))
         direction = np.linalg.qr(stops)[0][..., kept]
