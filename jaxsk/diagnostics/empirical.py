@@ -137,7 +137,7 @@ def _polarized(fields: Fields) -> tuple[Fields, Float[np.ndarray, " 2"]]:
     """γ(u, v) = (γ(u + v) − γ(u − v))/4, for variables scaled to have a like spread."""
     spreads = [np.nanstd(field) or 1.0 for field in fields]
     u, v = (field / spread for field, spread in zip(fields, spreads, strict=True))
-    return np.stack([u + v, u - v]), np.prod(spreads) / 4 * np.array([1, -1])
+    return np.stack([u + v, u - v]), spreads[0] * spreads[1] / 4 * np.array([1, -1])
 
 
 def _sums(

@@ -121,11 +121,11 @@ def _neighborhoods(
 ) -> Iterator[tuple[int, Index, Neighbors]]:
     """A replicate, its wanted sites and their observed neighbours. Like gaps share one search."""
     seen, groups = ~np.isnan(values), dict[bytes, list[int]]()
-    for r in np.flatnonzero(wanted.any(axis=1) & (seen.sum(axis=1) > 1)):
-        groups.setdefault(seen[r].tobytes(), []).append(int(r))
+    for r in np.flatnonzero(wanted.any(axis=1) & (seen.sum(axis=1) > 1)).tolist():
+        groups.setdefault(seen[r].tobytes(), []).append(r)
     for replicates in groups.values():
         members = np.flatnonzero(seen[replicates[0]])
-        asked = np.flatnonzero(wanted[replicates].any(axis=0)[members])
+        asked = np.flatnonzero(wanted[replicates][:, members].any(axis=0))
         near = members[nearest(data.sites.points[members], asked, min(k, len(members) - 1))]
         for r in replicates:
             own = wanted[r, members[asked]]

@@ -22,6 +22,8 @@ from jaxsk.plots.canvas import DATA, FILL, FITTED, add_legend, axes_for, plain
 from jaxsk.plots.surface import Column, Coordinates, draw_surface, map_coordinates, marker_area
 from jaxsk.prediction import Prediction
 
+_RING = "#ff1f8f"  # which is in none of the colour maps
+
 
 def data_map(
     data: Source,
@@ -51,9 +53,10 @@ def data_map(
         colors = drawn.to_rgba(table[r])
     else:
         [(label, x)] = where.items()
-        ax.scatter(x, table[r], **{"s": marker_area(5 * len(x)), "color": DATA} | style)
+        dots: Any = {"s": marker_area(5 * len(x)), "color": DATA}
+        ax.scatter(x, table[r], **(dots | style))
         ax.set(xlabel=label, ylabel=name)
-        colors = np.full(len(x), FITTED)
+        colors = np.full(len(x), DATA)
     if outliers and np.count_nonzero(~np.isnan(table[r])) > 1:
         found = diagnostics.outliers(source, variable=k)
         if data.n_replicates > 1:
@@ -61,8 +64,7 @@ def data_map(
             found = found[found["replicate"].isin([labels[r]])]
         x, y, *_ = (column[found["site"]] for column in (*where.values(), table[r]))
         area = 8 + 2 * marker_area(len(data.sites))
-        ring = {"edgecolors": "black", "linewidths": np.sqrt(area) / 6}
-        ax.scatter(x, y, area, colors[found["site"]], **ring)
+        ax.scatter(x, y, area, colors[found["site"]], edgecolors=_RING, lw=np.sqrt(area) / 5)
         title = ", ".join(filter(None, [title, f"{counted(len(x), 'spatial outlier')} ringed"]))
     ax.set_title(title)
     return ax
@@ -127,7 +129,8 @@ class _View:
             draw_surface(ax, self.where, self.pick(values), label, **style)
         else:
             x, y = _along(self.where, self.pick(values))
-            ax.plot(x, y, **{"color": DATA, "marker": "o" if len(x) < 20 else ""} | style)
+            style = {"color": DATA, "marker": "o" if len(x) < 20 else ""} | style
+            ax.plot(x, y, **style)
             ax.set(xlabel=next(iter(self.where)), ylabel=label)
         ax.set_title(self._title)
         return ax

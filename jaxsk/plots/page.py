@@ -35,7 +35,8 @@ def overview(
     k = find_variable(data_of(data), variable)
     figure = new_figure(PAGE) if figure is None else figure
     expect(figure, Figure, "pyplot.figure()")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.15, 1])
+    rows = figure.add_gridspec(2, 1, height_ratios=[1.15, 1])
+    top, bottom = (figure.add_subfigure(rows[row]) for row in (0, 1))
     left, right = top.subplots(1, 2, width_ratios=[3, 2])
     data_map(data, left, variable=k, replicate=replicate)
     variogram(data, right, variable=k, **options)

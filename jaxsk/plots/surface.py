@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxsk.data import Sites
 from jaxsk.errors import InputError
+from jaxsk.plots.canvas import plain
 from jaxsk.prediction import grid
 
 Column = Float[np.ndarray, " sites"]
@@ -27,7 +28,8 @@ def map_coordinates(sites: Sites) -> Coordinates:
         lon, ends = columns["lon"], grid(sites, 2).coordinates["lon"]
         columns["lon"] = lon - 360 * np.round((lon - ends.mean()) / 360.000001)
     varying = [name for name, column in columns.items() if np.nanmax(column) > np.nanmin(column)]
-    return {_LABELS.get(name, name): columns[name] for name in (varying or list(columns))[:2]}
+    labels = dict(zip(columns, map(plain, sites.axis_names), strict=True)) | _LABELS
+    return {labels[name]: columns[name] for name in (varying or list(columns))[:2]}
 
 
 def draw_surface(ax: Axes, where: Coordinates, values: Column, label: str, **style: Any) -> Any:
@@ -41,7 +43,7 @@ def draw_surface(ax: Axes, where: Coordinates, values: Column, label: str, **sty
     if mesh := _as_mesh(x, y, values):
         artist = ax.pcolormesh(*mesh, shading="nearest", **style)
     else:
-        points = {"s": marker_area(int(seen.sum())), "linewidths": 0} | style
+        points: Any = {"s": marker_area(int(seen.sum())), "linewidths": 0} | style
         artist = ax.scatter(x[seen], y[seen], c=values[seen], **points)
         ax.set_facecolor("0.88")  # against which the palest colours show
     ax.set(xlabel=x_label, ylabel=y_label, aspect=_aspect(x, y, y_label == _LABELS["lat"]))
@@ -69,8 +71,8 @@ def _colors(values: Column, style: dict[str, Any]) -> dict[str, Any]:
     low, high = least if least > low - room else low, most if most < high + room else high
     if min(-low, high) > 0.4 * max(-low, high) and "cmap" not in style:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    low, high = min(low, style.get("vmax", low)), max(high, style.get("vmin", high))
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
+    ends = [low, high, *(style[end] for end in ("vmin", "vmax") if style.get(end) is not None)]
+    return {"cmap": "viridis", "vmin": min(ends), "vmax": max(ends)}
 
 
 def _aspect(x: Column, y: Column, is_sphere: bool) -> Any:
