@@ -11,13 +11,14 @@ from jaxtyping import Bool, Float, Int
 from jaxsk.data.arrays import as_list, as_names, as_numbers, as_selection, counted, evolve
 from jaxsk.data.codes import warn_of_codes
 from jaxsk.data.frames import (
-    axes_given,
     column_of,
     make_frame,
     number_column,
     site_columns,
     site_numbers,
 )
+from jaxsk.data.geometry import has_geometry
+from jaxsk.data.gridded import read_gridded
 from jaxsk.data.labels import replicate_numbers
 from jaxsk.data.sites import EARTH_RADIUS, Sites
 from jaxsk.errors import InputError, warn
@@ -96,7 +97,7 @@ class Data(eqx.Module):
         Args:
             frame: A pandas frame, or a dict of columns.
             value: A column, or a list of two or more for several variables.
-            x, y, z, lon, lat: The columns of the coordinates.
+            x, y, z, lon, lat: The columns of the coordinates. A GeoDataFrame needs none.
             covariates: The columns of the covariates.
             replicate: The column that tells independent replicates apart. Rows at one place are
                 then one site, and an absent row is a missing value.
@@ -107,12 +108,58 @@ class Data(eqx.Module):
         if not names:
             raise InputError("value= names no column: give one, or a list for several variables.")
         table = np.column_stack([number_column(frame, name, na_values) for name in names])
-        axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
+        axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
         columns = site_columns(frame, axes, covariates, na_values)
         sites, labels = Sites(**columns, radius=radius, metric=metric), None
         if replicate is not None:
             numbers, labels = replicate_numbers(column_of(frame, replicate), na_values)
             table, sites = _by_replicate(table, sites, numbers, len(labels))
+        return cls._from_table(table, sites, names, labels)
+
+    @classmethod
+    def from_geodataframe(cls, frame: Any, *, value: Any, **options: Any) -> Self:
+        """Data at the points of a GeoDataFrame. The other arguments are those of `from_frame`.
+
+        A geographic CRS gives `lon` and `lat`, and a projected one `x` and `y` in its own unit.
+        """
+        if not has_geometry(frame):
+            raise InputError(f"This {type(frame).__name__} has no geometry: use Data.from_frame.")
+        return cls.from_frame(frame, value=value, **options)
+
+    @classmethod
+    def from_xarray(
+        cls,
+        source: Any,
+        *,
+        value: Any = None,
+        x: Any = None,
+        y: Any = None,
+        z: Any = None,
+        lon: Any = None,
+        lat: Any = None,
+        covariates: Any = None,
+        replicate: Any = None,
+        radius: float = EARTH_RADIUS,
+        metric: str = "great-circle",
+        na_values: Any = None,
+    ) -> Self:
+        """Data from a grid, or from stations along one dimension. NaN cells are missing values.
+
+        Args:
+            source: A DataArray or a Dataset.
+            value: The variable, or a list of several, if the Dataset has more than one.
+            x, y, z, lon, lat: The coordinates, unless they have usual names or CF attributes.
+            covariates: Names of variables or coordinates, or a dict of DataArrays.
+            replicate: The dimension of replicates. By default it is the one beside space, if any.
+            radius, metric, na_values: As for `from_frame`.
+        """
+        axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
+        found = read_gridded(source, value, axes, covariates, replicate, na_values)
+        sites = Sites(**found.sites, radius=radius, metric=metric)
+        return cls._from_table(found.values, sites, found.names, found.labels)
+
+    @classmethod
+    def _from_table(cls, table: Any, sites: Sites, names: tuple[str, ...], labels: Any) -> Self:
         if len(names) > 1:
             return cls(table, sites, names, replicate_labels=labels)
         return cls(table[..., 0], sites, name=names[0], replicate_labels=labels)

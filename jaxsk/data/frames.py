@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxsk.data.arrays import as_names, as_numbers
+from jaxsk.data.geometry import has_geometry, point_columns
 from jaxsk.errors import InputError, unknown_name
 
 
@@ -71,10 +72,17 @@ def number_column(frame: Any, name: Any, na_values: Any) -> pd.Series:
 def site_columns(
     frame: Any, axes: dict[str, Any], covariates: Any, na_values: Any
 ) -> dict[str, Any]:
-    """The coordinates and covariates that `Sites` takes, from the names of their columns."""
+    """The coordinates and covariates that `Sites` takes, from the names of their columns.
+
+    A GeoDataFrame's points serve where no coordinate is named.
+    """
+    names = as_names(covariates, "covariate")
+    if has_geometry(frame) and all(name is None for name in axes.values()):
+        trends = {name: number_column(frame, name, na_values) for name in names}
+        return {**point_columns(frame), "covariates": trends}
+    axes = axes_given(**axes)
     if len(set(map(str, axes.values()))) < len(axes):
         raise InputError(f"{' and '.join(axes)} name the same column: give each axis its own.")
-    names = as_names(covariates, "covariate")
     return {
         **{axis: number_column(frame, name, na_values) for axis, name in axes.items()},
         "covariates": {name: number_column(frame, name, na_values) for name in names},

@@ -100,7 +100,7 @@ class Sites(eqx.Module):
         na_values: Any = None,
     ) -> Self:
         """One site for each row, from the named columns. `na_values` lists codes for missing."""
-        axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
+        axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
         return cls(**site_columns(frame, axes, covariates, na_values), radius=radius, metric=metric)
 
     @property

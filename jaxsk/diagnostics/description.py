@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsk.data import Data, check_fittable
+from jaxsk.data.arrays import evolve
 from jaxsk.data.places import Places
 from jaxsk.diagnostics.neighbors import nearest
 from jaxsk.diagnostics.residuals import less, observed, variable_names
@@ -16,10 +17,12 @@ _ORDERS = (1, 5, 10, 20, 50)
 
 def detrended(data: Data) -> Data:
     """The data less the least-squares effect of their covariates. The intercept stays in."""
+    check_fittable(data, 1 + len(data.sites.covariate_names))
     if not data.sites.covariate_names:
         return data
-    check_fittable(data, 1 + len(data.sites.covariate_names))
-    return less(data, data.sites.covariates @ least_squares(data, None))
+    names = tuple(f"{name} less covariate effect" for name in variable_names(data))
+    data = less(data, data.sites.covariates @ least_squares(data, None))
+    return evolve(data, variables=names) if data.variables else evolve(data, name=names[0])
 
 
 def moments(data: Data) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from jaxsk.diagnostics.lags import Cone, blocks_within, diameter, subsample
 from jaxsk.diagnostics.residuals import Source, find_variable, observed, residuals
 from jaxsk.errors import InputError, unknown_name, warn
 
+MAX_PAIRS = 50_000_000  # all those of 10,000 sites
 _ESTIMATORS = ("classical", "robust")
 _MOST_BINS = 100_000
 _TERMS = 2**17  # increments at a time
@@ -28,7 +29,7 @@ def variogram(
     direction: Any = None,
     tolerance: float = 22.5,
     components: Any = None,
-    max_pairs: int = 50_000_000,
+    max_pairs: int = MAX_PAIRS,
 ) -> pd.DataFrame:
     """Half the mean squared difference of two observations, by their distance.
 

@@ -108,15 +108,15 @@ def _draw_contours(
     # They reach far beyond the picture, since the levels depend on the mass out there.
     span = limits[1] - limits[0]
     width = max(np.median(np.abs(apart["value"] - apart["neighbor_value"])), 1e-3 * span)
-    across = _nodes(width, 4 * span)
-    along = apart["value"].median() + _nodes(apart["value"].std(ddof=0) + width, 3 * span)
+    across, widths = _nodes(0.0, width, 4 * span)
+    along, lengths = _nodes(apart["value"].median(), apart["value"].std(ddof=0) + width, 3 * span)
     z1, z2 = along[:, None] + across / 2, along[:, None] - across / 2
     h = np.quantile(apart["distance"], (np.arange(_DISTANCES) + 0.5) / _DISTANCES)
     densities = fitted(source, "pair_logpdf", (k, k), z1, z2, h[:, None, None])
     if densities is None:
         return
     density = np.exp(densities).mean(axis=0)
-    levels = _levels(density, np.outer(np.gradient(along), np.gradient(across)))
+    levels = _levels(density, np.outer(lengths, widths))
     if levels:
         ax.contour(z1, z2, density, sorted(set(levels.values())), colors=FITTED, linewidths=1)
         masses = ", ".join(f"{100 * mass:g}" for mass in sorted(levels))
@@ -124,9 +124,10 @@ def _draw_contours(
         add_legend(ax, "upper left")
 
 
-def _nodes(width: float, reach: float) -> np.ndarray:
-    """From −`reach` to `reach`: evenly spaced within `width` of 0, and ever sparser beyond."""
-    return width * np.sinh(np.arcsinh(reach / width) * np.linspace(-1, 1, _NODES))
+def _nodes(centre: float, width: float, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights out to `reach`: even within `width` of the centre, then ever sparser."""
+    t = np.arcsinh(reach / width) * np.linspace(-1, 1, _NODES)
+    return centre + width * np.sinh(t), width * np.cosh(t) * (t[1] - t[0])
 
 
 def _levels(density: np.ndarray, areas: np.ndarray) -> dict[float, float]:

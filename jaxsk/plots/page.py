@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 
 from jaxsk.data.conform import expect
 from jaxsk.diagnostics.residuals import Source, data_of, find_variable, variable_names
@@ -17,24 +17,24 @@ PAGE = (13.0, 8.5)
 
 def overview(
     data: Source,
-    figure: Figure | None = None,
+    figure: FigureBase | None = None,
     *,
     variable: Any = None,
     replicate: Any = None,
     **options: Any,
-) -> Figure:
+) -> FigureBase:
     """The map, variogram, histogram, QQ plot and h-scatterplot of data or of a fit.
 
     Args:
         data: Data, or a fit, whose curves are then drawn too.
-        figure: An empty figure to draw on. The default is a new one.
+        figure: An empty figure or subfigure to draw on. The default is a new one.
         variable: Which variable. The default is the first.
         replicate: Which one the map shows. The other plots pool them all.
         options: Those of `sk.variogram`, such as `max_distance`.
     """
     k = find_variable(data_of(data), variable)
     figure = new_figure(PAGE) if figure is None else figure
-    expect(figure, Figure, "pyplot.figure()")
+    expect(figure, FigureBase, "pyplot.figure()")
     rows = figure.add_gridspec(2, 1, height_ratios=[1.15, 1])
     top, bottom = (figure.add_subfigure(rows[row]) for row in (0, 1))
     left, right = top.subplots(1, 2, width_ratios=[3, 2])

@@ -127,6 +127,18 @@ def test_other_labels_become_text(tmp_path):
         assert round_trip(result, tmp_path).data.replicate_labels == ("1.5", "2")
 
 
+@pytest.mark.parametrize("neighbors", [None, 3])
+def test_a_loaded_result_predicts_bit_for_bit(tmp_path, neighbors):
+    result = result_of(sk.SkewGaussian(sk.Exponential(0.3), skew=1 / 3, nugget=0.1), pairs=False)
+    targets = result.data.sites[:4]
+    # A selection of sites has arrays that lie otherwise in memory than those of a loaded result.
+    result = dataclasses.replace(result, data=result.data.at([8, 2, 3, 5, 6, 7]))
+    ours, theirs = (
+        r.predict(targets, neighbors=neighbors) for r in (result, round_trip(result, tmp_path))
+    )
+    pd.testing.assert_frame_equal(ours.to_frame(), theirs.to_frame(), check_exact=True)
+
+
 def test_a_file_of_version_1_loads(x64):
     result = load(VERSION_1)
     inner, data = result.model.model, result.data
