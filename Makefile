@@ -15,7 +15,7 @@ lint: .venv/installed
 	.venv/bin/mypy
 
 benchmark: .venv-benchmark/installed
-	.venv-benchmark/bin/python benchmarks/speed.py
+	.venv-benchmark/bin/python -m benchmarks.speed
 
 .venv/installed: EXTRAS = [test]
 .venv-benchmark/installed: EXTRAS = [benchmark]

@@ -1,0 +1,65 @@
+"""Timing, tables and data for the speed benchmarks."""
+
+import os
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxsk as sk
+
+ROOT = Path(__file__).parents[2]
+DATA = Path(os.environ.get("JAXSK_DATA", ROOT.parent / "shared" / "data"))
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def best_times(*functions, rounds=3, seconds=0.15):
+    """The least wall time of each function, in turns, so that all meet the same machine."""
+    best = [np.inf] * len(functions)
+    for _ in range(rounds):
+        for k, function in enumerate(functions):
+            end = time.perf_counter() + seconds
+            while True:
+                best[k] = min(best[k], timed(function)[0])
+                if time.perf_counter() > end:
+                    break
+    return best
+
+
+def table(header, rows):
+    """Prints each row as soon as it is measured, and returns them all."""
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    done = []
+    for row in rows:
+        print("| " + " | ".join(map(_cell, row)) + " |", flush=True)
+        done.append(row)
+    print()
+    return done
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def has_data(name):
+    if not (DATA / name).exists():
+        print(f"Skipped: {name} is not in JAXSK_DATA.")
+    return (DATA / name).exists()
+
+
+def precipitation():
+    return sk.read_csv(DATA / "us_precip_anomalies.csv", value="anomaly", x="x_km", y="y_km")
+
+
+def scattered(model, n, seed=0, draws=None):
+    """A draw of the model at n uniform sites, one to a unit of area."""
+    x, y = np.sqrt(n) * np.random.default_rng(seed).random((2, n))
+    return sk.simulate(model, sk.Sites(x=x, y=y), key=jax.random.key(seed), draws=draws)
