@@ -8,6 +8,7 @@ from jaxsk.models.multivariate import MultivariateField
 from jaxsk.models.multivariate_gaussian import MultivariateGaussian
 from jaxsk.models.multivariate_skew_gaussian import MultivariateSkewGaussian
 from jaxsk.models.skew_gaussian import SkewGaussian
+from jaxsk.models.skew_t import SkewT
 from jaxsk.models.student_t import StudentT
 from jaxsk.models.tukey_h import TukeyH
 from jaxsk.models.two_piece import TwoPiece
@@ -24,6 +25,7 @@ __all__ = [
     "MultivariateSkewGaussian",
     "Sample",
     "SkewGaussian",
+    "SkewT",
     "StudentT",
     "TukeyH",
     "TwoPiece",

@@ -5,6 +5,7 @@ cuts it in two (Owen, 1956). Each part is taken directly, as a multiple of the d
 corner, and never as the difference of Owen's T from a normal tail.
 """
 
+import functools
 import math
 from typing import TypeAlias
 
@@ -29,7 +30,7 @@ def _rules(nodes: int) -> np.ndarray:
     return np.c_[*np.polynomial.laguerre.laggauss(nodes), t[nodes:] ** 2, weight[nodes:]]
 
 
-def _wedge(h: Batch, q: Batch, mills_h: Batch, mills_q: Batch) -> Batch:
+def _wedge(h: Batch, q: Batch, mills_h: Batch, mills_q: Batch, rough: bool) -> Batch:
     """G(h, q), the chance of X > h, Y > (q/h)·X over the density at (h, q), for h, q ≥ 0.
 
     With M the Mills ratio, G(h, q) + G(q, h) = M(h)·M(q). For l ≤ u and a = l/u,
@@ -37,7 +38,7 @@ def _wedge(h: Batch, q: Batch, mills_h: Batch, mills_q: Batch) -> Batch:
         G(l, u) = l·∫₀^∞ exp(−w) / ((l² + u² + 2w)·√(u² + 2w)) dw,  used for large u;
         G(u, l) = √(π/2)·M(u)·exp(l²/2) − a·∫₀¹ exp(l²(1 − t²)/2) / (1 + a²t²) dt,  for small u.
     """
-    nodes, switch = (13, 3.25) if is_double(h) else (7, 2.0)
+    nodes, switch = ((7, 2.8) if rough else (13, 3.25)) if is_double(h) else (7, 2.0)
     low, high = jnp.minimum(h, q), jnp.maximum(h, q)
     far, a = high > switch, low / high
     half_square = jnp.minimum(low, switch) ** 2 / 2
@@ -48,7 +49,8 @@ def _wedge(h: Batch, q: Batch, mills_h: Batch, mills_q: Batch) -> Batch:
         uu = high * high + 2 * w
         return total + above / jnp.where(far, (low * low + uu) * jnp.sqrt(uu), 1 + a * a * tt), None
 
-    total, _ = lax.scan(add_node, jnp.zeros_like(h), jnp.asarray(_rules(nodes), h.dtype))
+    rules = jnp.asarray(_rules(nodes), h.dtype)
+    total, _ = lax.scan(add_node, jnp.zeros_like(h), rules, unroll=rough)
     near = _ROOT_2PI / 2 * jnp.where(h > q, mills_h, mills_q) * jnp.exp(half_square) - a * total
     part = jnp.where(far, low * total, near)
     return jnp.where(far != (h > q), part, mills_h * mills_q - part)
@@ -61,8 +63,8 @@ def _heights(a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, Batch]:
     return (sign * a - b) * inverse - lean * a, (sign * b - a) * inverse - lean * b
 
 
-@jax.custom_jvp
-def _log_cdf_and_slopes(a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, ...]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_cdf_and_slopes(rough: bool, a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, ...]:
     """log Φ₂, and its derivatives in a, in b and in arcsin r."""
     # The ray through the corner needs a direction, also when the corner is the origin.
     tiny = 1e-100 if is_double(a) else 1e-12
@@ -78,7 +80,7 @@ def _log_cdf_and_slopes(a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, 
 
     def side(x: Batch, q: Batch) -> tuple[Batch, Batch]:
         mills_x, mills_q = mills_ratio(jnp.abs(x)), mills_ratio(jnp.abs(q))
-        part = at_corner * _wedge(jnp.abs(x), jnp.abs(q), mills_x, mills_q)
+        part = at_corner * _wedge(jnp.abs(x), jnp.abs(q), mills_x, mills_q, rough)
         at_edge = _ROOT_2PI * jnp.exp(jnp.minimum(shift - x * x / 2, 0.0))
         part = jnp.where(q < 0, at_edge * mills_x - part, part)
         slope = jnp.where(q < 0, at_edge - at_corner * mills_q, at_corner * mills_q)
@@ -94,10 +96,10 @@ def _log_cdf_and_slopes(a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, 
 
 
 @_log_cdf_and_slopes.defjvp
-def _(primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[tuple, tuple]:
+def _(rough: bool, primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[tuple, tuple]:
     """The slopes' own derivatives are closed forms in them, so no order touches the quadrature."""
     (a, b, r, s), (da, db, dr, ds) = primals, tangents
-    _, by_a, by_b, by_angle = outputs = _log_cdf_and_slopes(*primals)
+    _, by_a, by_b, by_angle = outputs = _log_cdf_and_slopes(rough, *primals)
     (qa, _), (dqa, dqb) = jax.jvp(_heights, primals, tangents)
     dlog = by_a * da + by_b * db + by_angle * (s * dr - r * ds)
     return outputs, (
@@ -108,10 +110,13 @@ def _(primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[tuple, t
     )
 
 
-@jax.jit
-def log_wedge_chance(a: Batch, b: Batch, r: Batch, s: Batch) -> Batch:
-    """log Φ₂(a, b; r) for finite a and b, given s = √(1 − r²) > 0 with all its digits."""
-    return _log_cdf_and_slopes(*map(stored, jnp.broadcast_arrays(a, b, r, s)))[0]
+@functools.partial(jax.jit, static_argnames="rough")
+def log_wedge_chance(a: Batch, b: Batch, r: Batch, s: Batch, rough: bool = False) -> Batch:
+    """log Φ₂(a, b; r) for finite a and b, given s = √(1 − r²) > 0 with all its digits.
+
+    `rough` gives about eight digits, sooner, for use at the nodes of another quadrature.
+    """
+    return _log_cdf_and_slopes(rough, *map(stored, jnp.broadcast_arrays(a, b, r, s)))[0]
 
 
 @jax.jit

@@ -54,8 +54,10 @@ def student_logpdf(x: Float[ArrayLike, "..."], df: Float[ArrayLike, "..."]) -> F
     return jnp.where(df > 0, jnp.where(square == jnp.inf, -jnp.inf, result), jnp.nan)
 
 
-def _cdf(df: Array, x: Array) -> Array:
-    """With a = df/2, a series at the centre and Gauss's continued fraction in the tails:
+def _pieces(df: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Whether x is central; T(x) if it is; and else log T(−|x|).
+
+    With a = df/2, a series at the centre and Gauss's continued fraction in the tails:
 
         T(x) = ½ + x·t(x)·₂F₁(a + ½, 1; 3/2; x²/(df + x²))
         T(−|x|) = t(x)·(1/|x| + |x|/df)·₂F₁(½, 1; a + 1; −df/x²)
@@ -80,18 +82,36 @@ def _cdf(df: Array, x: Array) -> Array:
     series, fraction = lax.fori_loop(0, depth, deepen, (jnp.ones_like(y), jnp.ones_like(y)))
     # t(x) may underflow long before the tail does.
     log_factor = jnp.where(central, 0, jnp.log(far) + jnp.log(z + e))
-    density = jnp.exp(student_logpdf(jnp.where(central, near, far), df) + log_factor)
-    tail = jnp.where(infinite, 0, density / fraction)
-    return jnp.where(central, 0.5 + near * density * series, jnp.where(x < 0, tail, 1 - tail))
+    log_density = student_logpdf(jnp.where(central, near, far), df) + log_factor
+    log_tail = jnp.where(infinite, -jnp.inf, log_density - jnp.log(fraction))
+    return central, 0.5 + near * jnp.exp(log_density) * series, log_tail
+
+
+def _cdf(df: Array, x: Array) -> Array:
+    central, middle, log_tail = _pieces(df, x)
+    return jnp.where(central, middle, jnp.where(x < 0, jnp.exp(log_tail), 1 - jnp.exp(log_tail)))
+
+
+def _logcdf(df: Array, x: Array) -> Array:
+    central, middle, log_tail = _pieces(df, x)
+    outer = jnp.where(x < 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
+    return jnp.where(central, jnp.log(middle), outer)
 
 
 _differentiable_cdf = pointwise(_cdf, lambda df, x: jnp.exp(student_logpdf(x, df)))
+_differentiable_logcdf = pointwise(_logcdf)
 
 
 @jax.jit
 def student_cdf(x: Float[ArrayLike, "..."], df: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """T(x), with relative accuracy in the lower tail. The upper tail is T(−x)."""
     return _differentiable_cdf(*as_floats(df, x))
+
+
+@jax.jit
+def student_logcdf(x: Float[ArrayLike, "..."], df: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """log T(x), also where T(x) underflows."""
+    return _differentiable_logcdf(*as_floats(df, x))
 
 
 @jax.jit
