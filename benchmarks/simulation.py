@@ -58,13 +58,13 @@ def errors(model, sites, neighbors):
 
 
 def error_table(n, neighbors):
-    with jax.enable_x64():
-        rows = [
-            {"correlation": name, "range": reach, **errors(model, sites, neighbors)}
-            for name, reach, model, sites in cases(n)
-        ]
     print(f"Errors in the covariance of a field of variance 1: {n:,} values, {neighbors} neighbors")
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.2g}".format))
+    print("The last column is the largest relative error in the variogram of any pair.")
+    print(f"{'correlation':<28}{'range':>6}{'largest':>12}{'rms':>12}{'variogram':>12}")
+    with jax.enable_x64():
+        for name, reach, model, sites in cases(n):
+            figures = "".join(f"{each:>12.2g}" for each in errors(model, sites, neighbors).values())
+            print(f"{name:<28}{reach:>6}{figures}", flush=True)
 
 
 def million(n, neighbors):

@@ -1,7 +1,7 @@
 """The correlations, free of any nugget, of the Gaussian fields that are drawn."""
 
 import abc
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -76,24 +76,20 @@ class Joint(Kernel):
 
 
 class Observed(Kernel):
-    """The model's own covariance, over its limit at distance 0."""
+    """The model's own covariance over `sill`, each variable's variance less its nugget."""
 
     model: Any
+    sill: Float[np.ndarray, " variables"]
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        count = model.n_variables
+        at_zero = cls(model, np.ones(count), count=count).table(np.zeros(()))
+        return cls(model, at_zero.diagonal(), count=count)
 
     def __call__(self, h: Array, i: Any, j: Any) -> Array:
-        sill = self.sill()
-        return self._covariance(h, i, j) / jnp.sqrt(sill[i] * sill[j])
-
-    @eqx.filter_jit
-    def sill(self) -> Float[Array, " variables"]:
-        """The variance of each variable, less its nugget."""
-        each = np.arange(self.count)
-        return self._covariance(jnp.zeros(self.count), each, each)
-
-    def _covariance(self, h: Array, i: Any, j: Any) -> Array:
-        if self.model.is_multivariate:
-            return self.model.covariance(h, (i, j))
-        return self.model.covariance(h)
+        components = [(i, j)] if self.model.is_multivariate else []
+        return self.model.covariance(h, *components) / jnp.sqrt(self.sill[i] * self.sill[j])
 
 
 class Squared(Kernel):

@@ -132,10 +132,10 @@ class _FromMoments:
     """The Gaussian field with the model's `mean`, `variance` and `covariance`."""
 
     def __init__(self, model: Model) -> None:
-        self.kernel = Observed(model, count=model.n_variables)
+        self.kernel = Observed.of(model)
         self._mean, variance = map(np.asarray, _moments(model))
         self._sd = np.sqrt(variance)
-        self._nugget = np.maximum(1 - np.asarray(self.kernel.sill()) / variance, 0.0)
+        self._nugget = np.maximum(1 - self.kernel.sill / variance, 0.0)
 
     def __call__(self, fields: GaussianFields, rng: np.random.Generator, count: int) -> np.ndarray:
         return self._mean + self._sd * fields.draw(rng, count, self._nugget)
