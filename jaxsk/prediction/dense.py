@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from jaxsk.prediction.batches import Batches
 from jaxsk.prediction.known import JITTERS, Known, Signal, not_definite
@@ -15,13 +15,12 @@ def krige(
     moments: Moments, known: Known, points: Float[np.ndarray, "targets dim"], batches: Batches
 ) -> Signal:
     """With K = LLᵀ and w = L⁻¹c, the mean is wᵀL⁻¹z and the error's covariance C(0) − wᵀw."""
-    factor, each = _factor(moments, known), np.arange(len(moments.sd))
-    whitened = solve_triangular(factor, known.values, lower=True, check_finite=False)
+    whitener, each = _whitener(moments, known), np.arange(len(moments.sd))
+    whitened = whitener @ known.values
 
     def solve(batch: np.ndarray) -> Signal:
         c = moments.between(points[batch, None, None], known.points, each[:, None], known.variable)
-        columns = c.reshape(-1, len(known)).T
-        w = solve_triangular(factor, columns, lower=True, check_finite=False, overwrite_b=True).T
+        w = c.reshape(-1, len(known)) @ whitener.T
         mean, w = (w @ whitened).reshape(*c.shape[:2], -1), w.reshape(c.shape)
         return Signal(mean, moments.at_site - np.einsum("tan,tbn->tab", w, w))
 
@@ -35,8 +34,8 @@ def drop_each_place(moments: Moments, known: Known) -> Signal:
     With Q = K⁻¹, the entries B of a place have errors Q_BB⁻¹(Qz)_B, whose covariance is Q_BB⁻¹
     (Dubrule, 1983).
     """
-    precision = lapack.dpotri(_factor(moments, known), lower=True, overwrite_c=True)[0]
-    precision += np.tril(precision, -1).T
+    whitener = _whitener(moments, known)
+    precision = whitener.T @ whitener
     entry = np.full((len(known.places), len(moments.sd)), -1)
     entry[known.place, known.variable] = np.arange(len(known))
     seen, identity = entry[..., None] >= 0, np.eye(len(moments.sd))
@@ -46,7 +45,8 @@ def drop_each_place(moments: Moments, known: Known) -> Signal:
     return Signal(mean, covariance - identity * (moments.noise / known.count[entry])[..., None])
 
 
-def _factor(moments: Moments, known: Known) -> Float[np.ndarray, "entries entries"]:
+def _whitener(moments: Moments, known: Known) -> Float[np.ndarray, "entries entries"]:
+    """L⁻¹. Triangular solves would wake BLAS's threads for the smallest system; products do not."""
     n, points, variable = len(known), known.points, known.variable
     matrix, step = np.zeros((n, n), order="F"), max(1, min(128, _BATCH // n))
     for start in range(0, n, step):
@@ -57,5 +57,5 @@ def _factor(moments: Moments, known: Known) -> Float[np.ndarray, "entries entrie
         np.fill_diagonal(matrix, known.variances(moments) + jitter)
         factor, failed = lapack.dpotrf(matrix, lower=True)
         if not failed and np.diagonal(factor).min() ** 2 >= least:
-            return factor
+            return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     raise not_definite(moments)
