@@ -118,7 +118,9 @@ def _draw_contours(
     density = np.exp(densities).mean(axis=0)
     levels = _levels(density, np.outer(lengths, widths))
     if levels:
-        ax.contour(z1, z2, density, sorted(set(levels.values())), colors=FITTED, linewidths=1)
+        # Between nodes the logarithm is far closer to a straight line than the density is.
+        heights, lines = np.log(np.maximum(density, 1e-300)), np.log(sorted({*levels.values()}))
+        ax.contour(z1, z2, heights, lines, colors=FITTED, linewidths=1, linestyles="solid")
         masses = ", ".join(f"{100 * mass:g}" for mass in sorted(levels))
         ax.plot([], [], color=FITTED, linewidth=1, label=f"{fitted_label(source)}: {masses}%")
         add_legend(ax, "upper left")
