@@ -70,4 +70,6 @@ def inverse_root_mean(df: Parameter) -> Float[Array, "..."]:
 
 def inverse_root_product_mean(df: Parameter, r: Float[Array, "..."]) -> Float[Array, "..."]:
     """E[1/√(W₁W₂)] = E[1/√W]²·₂F₁(½, ½; ν/2; r²), for fields in W with correlation r."""
-    return inverse_root_mean(df) ** 2 * hyp2f1(0.5, 0.5, df / 2, r * r)
+    same = r * r >= 1  # where the slope of ₂F₁ may be infinite, and the mean is E[1/W]
+    series = hyp2f1(0.5, 0.5, df / 2, jnp.where(same, 0.0, r * r))
+    return jnp.where(same, 1 / (1 - 2 / df), inverse_root_mean(df) ** 2 * series)
