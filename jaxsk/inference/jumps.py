@@ -42,7 +42,8 @@ def maximize_over_jumps(
         axes = np.size(params["loc"]) if "loc" in search.names else 0
         for axis in range(axes):
             search.sweep(axis)
-        settled = axes == len(search.best.at) == 1 or search.roam(0.6)
+        d = len(search.best.at)
+        settled = axes == d == 1 or search.roam(0.6, restarts=min(d - 3, 3))
         if problem.pilot is not problem.objective:
             search.enter(problem.objective, problem.pairs)
             settled = search.roam(0.04)
@@ -68,6 +69,11 @@ class _Search:
     ) -> None:
         self.problem, self.names, self.steps = problem, jumping_names(problem, hold), 0
         self._hold, self._bar, self._params = (*hold, *self.names), bar, params
+        self._held = np.zeros(problem.layout.size, bool)
+        for name in self._hold:
+            self._held[problem.layout.slices[name]] = True
+        # Lines need only point every way, and the same ways in every fit.
+        self._directions = np.random.default_rng(0)
 
     def enter(self, objective: Objective, pairs: Pairs) -> None:
         """Goes on from the best parameters, on the likelihood of these pairs."""
@@ -83,7 +89,7 @@ class _Search:
 
     def visit(self, at: Vector, start: Params, tolerance: float | None) -> _Visit:
         """The exact likelihood at this point, which becomes the best if it is."""
-        found = self._climb(at, start, tolerance)
+        found = self._climb(at, self._eased(start | self._planes.params(at)), tolerance)
         if (found.is_clear, found.summit.loglik) > (self.best.is_clear, self.best.summit.loglik):
             self.best, self._params = found, found.summit.params
         if self._bar is not None:
@@ -136,16 +142,21 @@ class _Search:
                 return
             look(int(np.nanargmax(hope)))
 
-    def roam(self, radius: float) -> bool:
-        """Moves `loc` and `beta` together, in balls around the best point, until nothing gains."""
-        tried, planes = [], self._planes
+    def roam(self, widest: float, restarts: int = 0) -> bool:
+        """Moves `loc` and `beta` together, in balls around the best point, until nothing gains.
+
+        It then starts again from the widest ball, `restarts` times. `False` if it never settled.
+        """
+        tried, planes, radius = [], self._planes, widest
         for _ in range(_ROUNDS):
             centre = self.best = self._climb(self.best.at, self._params, self._rough / 100)
             if self._curvature is None:
                 self._curvature = self._measure_curvature(centre)
             curvature = self._curvature * self._objective.weight
             bowl = Bowl(centre.at, self._slope(centre.summit), curvature)
-            points, lags = explore(planes.band(centre.at, radius, self._params), bowl, radius)
+            points, lags = explore(
+                planes.band(centre.at, radius, self._params), bowl, radius, self._directions
+            )
             tried += [centre.at] * centre.is_clear
             fresh = 0
             for at in points[lags < 2 * self._unit]:
@@ -154,9 +165,13 @@ class _Search:
                     fresh += 1
                     self.visit(at, self._params, self._rough)
             gain = self.best.summit.loglik - centre.summit.loglik
-            if gain < 0.01 * self._unit and radius < 0.3:
+            if gain > 0.01 * self._unit or radius > 0.3:
+                moved = np.linalg.norm(self.best.at - centre.at)
+                radius = float(np.clip(3 * moved, radius / 3, 1.0))
+            elif restarts > 0:
+                radius, restarts = widest, restarts - 1
+            else:
                 return True
-            radius = float(np.clip(3 * np.linalg.norm(self.best.at - centre.at), radius / 3, 1.0))
         return False
 
     def polish(self) -> Status:
@@ -170,13 +185,14 @@ class _Search:
             summit = self.visit(origin + y / root, self._params, None).summit
             return -summit.loglik / self._unit, -self._slope(summit) / self._unit / root
 
-        for _ in range(5):
+        for _ in range(3):
             if self._unblocked_slope() < 1e-3 * root:
                 break
             origin, (room, normal, reach) = self.best.at, self._walls()
             walls = LinearConstraint(normal, ub=room * root)
             minimize(
                 loss, np.zeros_like(origin), (origin,), "SLSQP", jac=True, tol=1e-8,
+                options={"maxiter": 20},
                 bounds=[(-reach * root, reach * root)] * len(origin), constraints=walls,
             )  # fmt: skip
             if self.best.at is origin:
@@ -195,11 +211,29 @@ class _Search:
             hold=self._hold,
             objective=self._objective,
             tolerance=max(tolerance or 0.0, self.problem.tolerance),
+            most_steps=200 if tolerance is None else 25,
         )
         self.steps += summit.steps + 1
         if summit.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         return _Visit(at, summit, self._planes.is_clear(at))
+
+    def _eased(self, params: Params) -> Params:
+        """These parameters or, if that is likelier, the same with none close to a bound.
+
+        With a skew at its bound, one value that changes sides makes a hopeless start.
+        """
+        problem, box = self.problem, self.problem.box
+        at = box.encode(params)
+        margin = np.minimum(box.stride / 10, (box.upper - box.lower) / 2)
+        close = np.minimum(at - box.lower, box.upper - at) < margin / 10
+        if not (close := close & ~self._held).any():
+            return params
+        inner = np.where(close, np.clip(at, box.lower + margin, box.upper - margin), at)
+        here, there = (problem.evaluate(each, problem.pilot) for each in (at, inner))
+        if there is None or (here is not None and here.loss <= there.loss):
+            return params
+        return box.decode(inner) | {name: params[name] for name in self._hold}
 
     def _cells_along(
         self, origin: Vector, direction: Vector, params: Params | None = None
@@ -227,11 +261,8 @@ class _Search:
         the other parameters.
         """
         problem, planes, at = self.problem, self._planes, centre.summit.point.at
-        held = np.zeros(len(at), bool)
-        for name in self._hold:
-            held[problem.layout.slices[name]] = True
         short = 1e-4 * problem.box.stride * (30 if problem.settings.dtype is np.float32 else 1)
-        inside = ~held & (at - short > problem.box.lower) & (at + short < problem.box.upper)
+        inside = ~self._held & (at - short > problem.box.lower) & (at + short < problem.box.upper)
         d, others = len(centre.at), np.diag(short)[inside]
         steps = np.vstack([0.1 * planes.basis.T @ np.eye(len(at))[planes.entries], others])
 

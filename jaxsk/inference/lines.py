@@ -98,13 +98,14 @@ class Bowl(NamedTuple):
     curvature: Float[np.ndarray, "d d"]
 
 
-def explore(band: Band, bowl: Bowl, radius: float) -> tuple[Points, Float[np.ndarray, " lines"]]:
+def explore(
+    band: Band, bowl: Bowl, radius: float, directions: np.random.Generator
+) -> tuple[Points, Float[np.ndarray, " lines"]]:
     """Good points within `radius` of the bowl's centre, best first, and their lags behind it.
 
     Walkers spread over the ball, which then narrows around the best of them.
     """
-    # The directions need only be spread out, and the same every time.
-    directions, best = np.random.default_rng(0), bowl.centre
+    best = bowl.centre
     while True:
         points, values = _walk(band, bowl, best, radius, directions)
         best = points[0]

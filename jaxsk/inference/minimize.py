@@ -58,18 +58,18 @@ class Minimizer:
     optimizer: Any = None
     report: Callable[[Point, float], None] = lambda point, slope: None
 
-    def run(self, start: Point) -> Outcome:
+    def run(self, start: Point, most_steps: int = 1000) -> Outcome:
         self._point = self._best = start
         self._steps = 0
         try:
-            status = self._descend()
+            status = self._descend(most_steps if self.optimizer is None else 20 * most_steps)
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
         point = self._point if status is Status.CONVERGED else self._best
         return Outcome(point, status, self._steps)
 
-    def _descend(self) -> Status:
-        limit, idle = (1000 if self.optimizer is None else 20_000), 0
+    def _descend(self, limit: int) -> Status:
+        idle = 0
         while (before := self._slope(self._point)) > self.tolerance:
             if self._steps >= limit:
                 return Status.EXHAUSTED

@@ -139,6 +139,7 @@ class Problem:
         hold: Collection[str] = (),
         objective: Objective | None = None,
         tolerance: float | None = None,
+        most_steps: int = 1000,
         progress: Progress | None = None,
     ) -> Summit:
         """Maximises the objective from `params`, with the parameters in `hold` kept as they are."""
@@ -158,7 +159,7 @@ class Problem:
         point, status, steps = Minimizer(
             lambda at: self.evaluate(at, objective), lower, upper, self.box.stride,
             tolerance, self._noise, self._ridge, self.settings.optimizer, report,
-        ).run(start)  # fmt: skip
+        ).run(start, most_steps)  # fmt: skip
         params = self.box.decode(point.at) | {name: params[name] for name in hold}
         return Summit(params, -point.loss * objective.weight, point, status, steps)
 

@@ -5,7 +5,8 @@ With correlation r = cos 2θ, a given order of opposite sides has chance 2·T(q,
     2·T(q, tan θ) = (1/π)·∫₀^θ exp(−q²/(2·cos² t)) dt.
 
 The same integral from θ to π/4 is what the correlation adds to the chance of equal sides. Each is
-taken directly, so that nothing cancels for r ≥ 0.
+taken directly, so that nothing cancels for r ≥ 0, where the relative error is about 1e-10 for
+|q| ≤ 5. A negative r with a large |q| loses digits.
 """
 
 import math
@@ -43,7 +44,7 @@ def _integrand(qq: Batch, u: Batch) -> tuple[Batch, Batch]:
 
 
 def _gauss_rule(qq: Batch, u: Batch, opposite: Bool[Array, "..."]) -> tuple[Batch, Batch]:
-    """The integral below u, or above it, and its derivative in q². Good to 1e-10 for |q| ≤ 5."""
+    """The integral below u, or above it, and its derivative in q²."""
     t, weight = np.polynomial.legendre.leggauss(10 if is_double(qq) else 6)
     start, width = jnp.where(opposite, 0.0, u), jnp.where(opposite, u, _INDEPENDENT - u)
 
