@@ -8,6 +8,8 @@ import re
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from jaxsk import correlations, models
 from jaxsk.data import Cutoff, Data, Nearest, PairRule
 from jaxsk.data.rules import MAX_PAIRS
@@ -116,6 +118,9 @@ def build_model(
     own -= {"latent", "nugget_on"}
     for name in values.keys() - own - latent:
         raise unknown_name("parameter", name, sorted(own | latent))
+    for field in (field for kind in kinds for field in dataclasses.fields(kind)):
+        if field.metadata.get("static") and np.ndim(values.get(field.name)):
+            raise InputError(f"{field.name} is a setting: give it one number.")
     plain = {name: value.tolist() for name, value in values.items()}
     correlation = kinds[1](**{name: plain[name] for name in plain.keys() & latent})
     keywords = {name: plain[name] for name in plain.keys() & own}

@@ -44,7 +44,7 @@ def loglik(
 
 
 def _sums(
-    layout: Layout, conditional: bool, params: Params, data: Data, pairs: Pairs, platform: str
+    layout: Layout, conditional: bool, platform: str, params: Params, data: Data, pairs: Pairs
 ) -> tuple[Float[Array, ""], Params]:
     lanes = min(tuning(platform).lanes, len(pairs))
     per_replicate = -(-len(pairs) // lanes)
@@ -66,34 +66,47 @@ def _sums(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _total(layout: Layout, conditional: bool, params: Params, data: Data, pairs: Pairs) -> Array:
-    return _sums(layout, conditional, params, data, pairs, jax.default_backend())[0]
+def _total(layout: Layout, conditional: bool, *inputs: Any) -> Array:
+    return _sums(layout, conditional, jax.default_backend(), *inputs)[0]
 
 
-def _total_jvp(layout: Layout, conditional: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _total_and_gradient(layout: Layout, conditional: bool, *inputs: Any) -> tuple[Array, Params]:
+    """With a rule of its own, since JAX would drop the rules inside a loop that it linearises."""
+    return _sums(layout, conditional, jax.default_backend(), *inputs)
+
+
+def _total_jvp(layout: Layout, conditional: bool, inputs: Any, tangents: Any) -> tuple[Any, Any]:
     """Derivatives in the parameters come from the value's own pass; the rest, from autodiff."""
-    params, data, pairs = primals
-    moved = {name: dx for name, dx in tangents[0].items() if not isinstance(dx, SymbolicZero)}
-    leaves, structure = jax.tree.flatten((data, pairs))
-    others = dict(enumerate(jax.tree.leaves(tangents[1:])))
-    others = {k: dx for k, dx in others.items() if not isinstance(dx, SymbolicZero)}
+    if _moved(tangents[1:]):
+        (value, _), (change, _) = _autodiff(layout, conditional, inputs, tangents)
+        return value, change
+    moved = {name: dx for name, dx in tangents[0].items() if _moved(dx)}
     with_free = dataclasses.replace(layout, free=tuple(moved))
-    value, gradient = _sums(with_free, conditional, params, data, pairs, jax.default_backend())
-    change = sum(
-        (jnp.sum(gradient[name] * dx) for name, dx in moved.items()), jnp.zeros_like(value)
-    )
-    if others:
+    value, gradient = _total_and_gradient(with_free, conditional, *inputs)
+    changes = (jnp.sum(gradient[name] * dx) for name, dx in moved.items())
+    return value, sum(changes, jnp.zeros_like(value))
 
-        def of_others(changed: dict[int, Array]) -> Array:
-            inputs = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
-            data, pairs = jax.tree.unflatten(structure, inputs)
-            return _sums(layout, conditional, params, data, pairs, "any")[0]
 
-        change += jax.jvp(of_others, ({k: leaves[k] for k in others},), (others,))[1]
-    return value, change
+def _autodiff(layout: Layout, conditional: bool, inputs: Any, tangents: Any) -> tuple[Any, Any]:
+    """The JVP of the sums. Its transpose may scatter, so the loop is not made one kernel."""
+    (leaves, structure), moved = jax.tree.flatten(inputs), _moved(tangents)
+
+    def sums(changed: dict[int, Array]) -> tuple[Array, Params]:
+        merged = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
+        return _sums(layout, conditional, "any", *jax.tree.unflatten(structure, merged))
+
+    return jax.jvp(sums, ({k: leaves[k] for k in moved},), (moved,))
+
+
+def _moved(tangents: Any) -> dict[int, Array]:
+    """The leaves that are not known to be zero, by position."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    return {k: dx for k, dx in leaves if not isinstance(dx, SymbolicZero)}
 
 
 _total.defjvp(_total_jvp, symbolic_zeros=True)
+_total_and_gradient.defjvp(_autodiff, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

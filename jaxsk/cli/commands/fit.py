@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsk.cli import options, uncertainty
 from jaxsk.inference import godambe
+from jaxsk.io import save
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,11 +16,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_fit_options(parser)
     parser.add_argument("--errors", action="store_true", help="add standard errors and PLIC")
     uncertainty.add_options(parser)
+    parser.add_argument("--save", metavar="FILE", help="keep the fit, for predict and validate")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def run(args: argparse.Namespace) -> int:
     result = options.run_fit(args, options.read_data(args))
+    if args.save:
+        save(result, args.save)
     errors = godambe(result, **uncertainty.keywords(args)) if args.errors else None
     if args.json:
         report = {
