@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from jaxsk.data.arrays import as_count, as_numbers
+from jaxsk.data.arrays import as_count, as_numbers, counted
 from jaxsk.diagnostics import scores
 from jaxsk.diagnostics.residuals import Source, find_replicate, find_variable, observed, residuals
 from jaxsk.errors import InputError
@@ -41,7 +41,9 @@ def histogram(
     except (TypeError, ValueError):
         raise InputError(f"bins takes a number, or rising edges, not {bins!r}.") from None
     ax, z = axes_for(ax), np.linspace(edges[0], edges[-1], 600)
-    ax.stairs(heights / len(values) / np.diff(edges), edges, fill=True, color=FILL)
+    beyond = len(values) - int(heights.sum())
+    label = f"{counted(beyond, 'value')} beyond the axis" if beyond else None
+    ax.stairs(heights / len(values) / np.diff(edges), edges, fill=True, color=FILL, label=label)
     gaussian = np.exp(-(((z - values.mean()) / values.std()) ** 2) / 2) / np.sqrt(2 * np.pi)
     ax.plot(z, gaussian / values.std(), "--", color=REFERENCE, lw=1, label="Gaussian, same moments")
     if (density := fitted(data, "logpdf", (k,), z)) is not None:
@@ -142,8 +144,14 @@ def _sample(source: Source, variable: Any, replicate: Any) -> tuple[Float[np.nda
 
 
 def _edges(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " edges"]:
-    """Freedman and Diaconis's width, in whole steps of rounded values, or bins would alternate."""
-    levels, spread = np.unique(values), np.ptp(np.quantile(values, [0.25, 0.75]))
+    """Freedman and Diaconis's width, in whole steps of rounded values, or bins would alternate.
+
+    A few far values are left out, since they would squeeze all the others into one bin.
+    """
+    low, first, third, high = np.quantile(values, [0.005, 0.25, 0.75, 0.995])
+    near = np.abs(values - (low + high) / 2) <= (high - low or np.inf)
+    levels, spread = np.unique(values[near]), third - first
+    levels = levels if len(levels) > 1 else np.unique(values)
     span, step = np.ptp(levels), np.median(np.diff(levels))
     width = np.clip(2 * spread / np.cbrt(len(values)), span / 80, span / 8)
     width, start = step * max(1, round(width / step)), levels[0] - min(step, width) / 2

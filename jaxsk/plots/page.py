@@ -40,8 +40,10 @@ def overview(
     left, right = top.subplots(1, 2, width_ratios=[3, 2])
     data_map(data, left, variable=k, replicate=replicate)
     variogram(data, right, variable=k, **options)
-    for plot, ax in zip((histogram, qq, h_scatter), bottom.subplots(1, 3), strict=True):
-        plot(data, ax, variable=k)
+    first, second, third = bottom.subplots(1, 3)
+    histogram(data, first, variable=k)
+    qq(data, second, variable=k)
+    h_scatter(data, third, variable=k)
     name = variable_names(data_of(data))[k]
     figure.suptitle(plain(f"{name}: {data.model.title}" if isinstance(data, FitResult) else name))
     return figure

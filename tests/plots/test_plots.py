@@ -67,6 +67,12 @@ def test_rounded_values_fill_the_bins_evenly(ax):
     assert_allclose(plots.histogram(data, ax).patches[0].get_data().values, 1 / 3, rtol=0.01)
 
 
+def test_far_values_are_counted_and_do_not_squeeze_the_histogram(ax):
+    data = sk.Data(np.append(RNG.random(999), 1e6), sk.Sites(x=np.arange(1000)))
+    bars = plots.histogram(data, ax).patches[0]
+    assert (bars.get_data().edges[-1] < 2, bars.get_label()) == (True, "1 value beyond the axis")
+
+
 def test_the_variogram_shows_the_table_and_the_model(ax):
     h, curve = plots.variogram(result_of(), ax, bins=5).lines[0].get_data()
     assert_allclose(curve, 4 * (1 - 0.75 * np.exp(-h / 0.2)))
