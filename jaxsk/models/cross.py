@@ -31,7 +31,7 @@ def above_diagonal(matrix: Float[Any, "p p"]) -> Float[Any, " n"]:
     return matrix[np.triu_indices(len(matrix), 1)]
 
 
-def _coherences(latent: Correlation, space: Space) -> Float[np.ndarray, "frequencies p p"]:
+def coherences(latent: Correlation, space: Space) -> Float[np.ndarray, "frequencies p p"]:
     """fᵢⱼ/√(fᵢᵢ·fⱼⱼ) at each frequency."""
     leaves, structure = jax.tree.flatten(latent)
     key = tuple((np.shape(leaf), *np.ravel(leaf).tolist()) for leaf in leaves)
@@ -64,7 +64,7 @@ def _depth(entries: Float[np.ndarray, " n"], coherences: Any) -> float:
 
 
 def check_cross(entries: Float[np.ndarray, " n"], latent: Correlation, space: Space) -> None:
-    depth = _depth(entries, _coherences(latent, space)) if np.any(entries) else 0.0
+    depth = _depth(entries, coherences(latent, space)) if np.any(entries) else 0.0
     if depth > 1 + 1e-9:
         raise InputError(
             f"cross={np.round(entries, 6).squeeze().tolist()} is not valid with lengthscales "
@@ -95,4 +95,4 @@ class CrossChart:
     def _shrinkage(entries: Float[np.ndarray, " n"], model: Any, space: Space) -> float:
         direction = entries if np.any(entries) else np.ones_like(entries)
         plain = _depth(direction, np.ones((1, 1, 1)))
-        return min(1.0, plain / _depth(direction, _coherences(model.latent, space)))
+        return min(1.0, plain / _depth(direction, coherences(model.latent, space)))
