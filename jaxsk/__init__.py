@@ -10,15 +10,19 @@ from jaxsk.data import Cutoff, Data, Nearest, PairRule, Pairs, Sites
 from jaxsk.diagnostics import cross_validate, h_scatter, outliers, scores, variogram
 from jaxsk.errors import InputError, InputWarning
 from jaxsk.inference import (
+    Adjustment,
     FitResult,
     NestedTest,
+    Posterior,
     Uncertainty,
     bootstrap,
     compare,
+    factor,
     fit,
     godambe,
     likelihood_ratio_test,
     loglik,
+    sample_posterior,
     wald_test,
 )
 from jaxsk.io import load, read_csv, read_sites, save
@@ -44,6 +48,7 @@ if TYPE_CHECKING:
     from jaxsk import plots
 
 __all__ = [
+    "Adjustment",
     "Askey",
     "Cauchy",
     "Correlation",
@@ -65,6 +70,7 @@ __all__ = [
     "NestedTest",
     "PairRule",
     "Pairs",
+    "Posterior",
     "Prediction",
     "Sites",
     "SkewGaussian",
@@ -79,6 +85,7 @@ __all__ = [
     "bootstrap",
     "compare",
     "cross_validate",
+    "factor",
     "fit",
     "godambe",
     "grid",
@@ -92,6 +99,7 @@ __all__ = [
     "predict",
     "read_csv",
     "read_sites",
+    "sample_posterior",
     "save",
     "scores",
     "simulate",
