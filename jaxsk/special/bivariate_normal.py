@@ -63,8 +63,7 @@ def _heights(a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, Batch]:
     return (sign * a - b) * inverse - lean * a, (sign * b - a) * inverse - lean * b
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_cdf_and_slopes(rough: bool, a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, ...]:
+def _quadrature(rough: bool, a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Batch, ...]:
     """log Φ₂, and its derivatives in a, in b and in arcsin r."""
     # The ray through the corner needs a direction, also when the corner is the origin.
     tiny = 1e-100 if is_double(a) else 1e-12
@@ -95,19 +94,35 @@ def _log_cdf_and_slopes(rough: bool, a: Batch, b: Batch, r: Batch, s: Batch) -> 
     return stored(value), slope_a / total, slope_b / total, at_corner / total
 
 
-@_log_cdf_and_slopes.defjvp
-def _(rough: bool, primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[tuple, tuple]:
+def _changes(primals: tuple, tangents: tuple, outputs: tuple) -> tuple[Batch, ...]:
     """The slopes' own derivatives are closed forms in them, so no order touches the quadrature."""
-    (a, b, r, s), (da, db, dr, ds) = primals, tangents
-    _, by_a, by_b, by_angle = outputs = _log_cdf_and_slopes(rough, *primals)
+    (a, b, r, s), (da, db, dr, ds), (_, by_a, by_b, by_angle) = primals, tangents, outputs
     (qa, _), (dqa, dqb) = jax.jvp(_heights, primals, tangents)
     dlog = by_a * da + by_b * db + by_angle * (s * dr - r * ds)
-    return outputs, (
+    return (
         dlog,
         -by_a * (a * da + dlog) - by_angle * dqa,
         -by_b * (b * db + dlog) - by_angle * dqb,
         -by_angle * (a * da + qa * dqa + dlog),
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_cdf_and_slopes(rough: bool, *primals: Batch) -> tuple[Batch, ...]:
+    if not rough:
+        return _quadrature(rough, *primals)
+    # A second derivative of nested loops loses the rule below. Adding 0 along the tangent gives
+    # the body the same derivatives, where those of the quadrature fail at the origin.
+    fixed = lax.stop_gradient(primals)
+    outputs = _quadrature(rough, *fixed)
+    zeros = tuple(map(jnp.subtract, primals, fixed))
+    return tuple(map(jnp.add, outputs, _changes(fixed, zeros, outputs)))
+
+
+@_log_cdf_and_slopes.defjvp
+def _(rough: bool, primals: tuple[Batch, ...], tangents: tuple[Batch, ...]) -> tuple[tuple, tuple]:
+    outputs = _log_cdf_and_slopes(rough, *primals)
+    return outputs, _changes(primals, tangents, outputs)
 
 
 @functools.partial(jax.jit, static_argnames="rough")

@@ -25,6 +25,7 @@ _NODES_P, _NODES_S = 14, 12  # in float64; float32 takes two thirds of each
 _NEWTON_STEPS = 3
 _SPACING_P, _SPACING_S = 0.3, 1.0  # of their differences, in standard deviations
 _REACH = 4.5
+_CHUNK = 2048  # pairs at a time, which keeps the memory of a large array flat
 
 
 class _Pair(NamedTuple):
@@ -154,6 +155,7 @@ def _frame(forms: _Forms, rate: Scalar, det: Scalar, df: Scalar) -> _Frame:
         values = lax.scan(look, None, stencil.astype(df.dtype))[1]
         move_p, width_p = _parabola(values[1], values[0], values[2], _SPACING_P, frame.width_p)
         move_s, width_s = _parabola(values[3], values[0], values[4], _SPACING_S, frame.width_s)
+        width_p = jnp.minimum(width_p, lax.rsqrt(df / 2))  # that of log W, which is the widest
         return _Frame(frame.log_p + move_p, frame.s + move_s, width_p, width_s), None
 
     p = ridge_mode(rate, det, df)
@@ -223,7 +225,19 @@ def skew_student_pair_logpdf(
     df: Float[ArrayLike, "..."],
 ) -> Float[Array, "..."]:
     """log f(x, y), where X and the fields in W have correlation 1 − gap_x, and Y has 1 − gap_y."""
-    values = as_floats(x, y, alpha, gap_x, gap_y, df)
-    signs = np.array([1, -1], values[0].dtype)
-    integral = jnp.vectorize(lambda *pair: log_sum(_over_p, signs, None, *pair))
-    return integral(*values) + log_constant(values[-1])
+    x, y, alpha, gap_x, gap_y, df = as_floats(x, y, alpha, gap_x, gap_y, df)
+    # Here the density has reached its limit at gap_x = 0, and below it rounding hides the mode.
+    floor = (1e-14 if is_double(x) else 1e-7) * gap_y
+    values = x, y, alpha, jnp.where(gap_x < floor, floor, gap_x), gap_y, df
+    signs, shape = np.array([1, -1], values[0].dtype), jnp.broadcast_shapes(*map(jnp.shape, values))
+    integral, size = (
+        jnp.vectorize(lambda *pair: log_sum(_over_p, signs, None, *pair)),
+        math.prod(shape),
+    )
+    if size <= _CHUNK:
+        return integral(*values) + log_constant(values[-1])
+    # The last chunk is filled with copies, so that the loop's body is compiled once.
+    columns = (jnp.broadcast_to(value, shape).ravel() for value in values)
+    chunks = [jnp.pad(c, (0, -size % _CHUNK), "edge").reshape(-1, _CHUNK) for c in columns]
+    integrals = lax.map(lambda chunk: integral(*chunk), chunks)
+    return integrals.ravel()[:size].reshape(shape) + log_constant(values[-1])
