@@ -16,13 +16,17 @@ from jaxsk.inference.layout import Layout, Params
 from jaxsk.inference.pairwise import PairwiseObjective, block_sums
 from jaxsk.inference.uncertainty.estimate import Estimate, Matrix
 
+_LITTLE_WORK = 300_000  # rows times columns, for which optimising the kernel costs more than it saves
+
 
 def curvature(estimate: Estimate) -> Matrix:
     """H in working coordinates. One column at a time, so that memory is that of a gradient."""
     problem, layout, slope = estimate.problem, estimate.layout, estimate.slope()
     if isinstance(problem.objective, PairwiseObjective):
         conditional = estimate.result.likelihood == "conditional"
-        kernel = _pairwise_kernel(layout, conditional, problem.settings.devices.platform)
+        platform = problem.settings.devices.platform
+        small = platform == "cpu" and problem.objective.n_rows * layout.size < _LITTLE_WORK
+        kernel = _pairwise_kernel(layout, conditional, platform, small)
         parts: Any = problem.objective.blocks()
     else:
         kernel = functools.partial(_full_kernel, layout, has_same_gaps(problem.data))
@@ -47,14 +51,15 @@ def along(
 
 
 @functools.lru_cache(maxsize=128)
-def _pairwise_kernel(layout: Layout, conditional: bool, platform: str) -> Callable[..., Array]:
+def _pairwise_kernel(layout: Layout, conditional: bool, platform: str, small: bool) -> Callable[..., Array]:
     def change(params: Params, direction: Vector, block: Any, count: Array) -> Array:
         sums = functools.partial(
             block_sums, layout, conditional, platform, block=block, count=count
         )
         return along(sums, layout, params, direction)[1][0, 1:].sum(axis=-1)
 
-    return jax.jit(change, compiler_options=tuning(platform).compiler_options)
+    options = {"xla_backend_optimization_level": 0} if small else tuning(platform).compiler_options
+    return jax.jit(change, compiler_options=options)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
