@@ -22,7 +22,7 @@ from jaxsk.inference.uncertainty.fields import Fields
 from jaxsk.inference.uncertainty.findings import report
 from jaxsk.inference.uncertainty.record import Uncertainty
 from jaxsk.inference.uncertainty.sandwich import Sandwich, invert
-from jaxsk.inference.uncertainty.scores import Variability
+from jaxsk.inference.uncertainty.scores import Variability, mean_information
 from jaxsk.models import Model
 from jaxsk.progress import Progress
 from jaxsk.simulation.keys import as_key
@@ -85,11 +85,12 @@ def count_failures(done: int, draws: int, least: int) -> list[str]:
 
 def from_refits(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Uncertainty:
     fields = Fields(estimate.problem.model, estimate.problem.data)
-    truth, refits, scores, optimism = fields.model.params, [], [], _Optimism()
+    truth, refits, sides, scores, optimism = fields.model.params, [], [], [], _Optimism()
     for k, data in enumerate(fields.draw(key, draws)):
         if found := refit(estimate.result, fields.model, data):
             problem, summit = found
             refits.append(problem.restore(summit.params).params)
+            sides.append(problem.box.sides(summit.point.at))
             at_truth = problem.objective(problem.shift(truth))
             scores.append(at_truth.gradient * estimate.slope(truth))
             if estimate.has_jumps:
@@ -97,16 +98,16 @@ def from_refits(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Unce
         bar.update((k + 1) / draws, f"{k + 1 - len(refits)} failed")
     notes = fields.notes + count_failures(len(refits), draws, estimate.layout.size + 2)
     table = _recentred(estimate, refits, truth)
-    cov = _covariance(estimate, table)
+    cov = _covariance(estimate, table, np.array(sides))
+    J, source = np.transpose(scores) @ scores / len(scores), counted(len(refits), "refit")
+    variability = Variability(J, len(refits) - 1, source, notes)
     if estimate.has_jumps:
         H = estimate.information()
-        undetermined = invert(estimate, H, H).undetermined
-        J, sandwich = H @ cov @ H, Sandwich(H, cov, optimism.mean(), undetermined)
-        notes.append(_JUMPS)
+        sandwich = Sandwich(H, cov, optimism.mean(), invert(estimate, H, H).undetermined)
+        variability = variability._replace(J=H @ cov @ H, notes=[*notes, _JUMPS])
     else:
-        J = np.transpose(scores) @ scores / len(scores)
-        sandwich = Sandwich.of(estimate, J)._replace(cov=cov)
-    variability = Variability(J, len(refits) - 1, counted(len(refits), "refit"), notes)
+        variability = variability._replace(information=mean_information(estimate, fields, key))
+        sandwich = Sandwich.of(estimate, variability)._replace(cov=cov)
     samples = _by_name(estimate, table)
     return report(estimate, variability, sandwich, samples=samples, n_failed=draws - len(refits))
 
@@ -143,11 +144,23 @@ def _recentred(
     return table
 
 
-def _covariance(estimate: Estimate, table: Float[np.ndarray, "draws p"]) -> Matrix:
-    """The refits' covariance in working coordinates. `df` has no variance, but 1/df has."""
-    box, scaled = estimate.problem.box, table / estimate.slope()
-    scaled[:, box.is_reciprocal] = 1 / (table * box.stride)[:, box.is_reciprocal]
-    return np.atleast_2d(np.cov(scaled, rowvar=False))
+def _covariance(
+    estimate: Estimate, table: Float[np.ndarray, "draws p"], sides: np.ndarray
+) -> Matrix:
+    """The refits' covariance in working coordinates. `df` has no variance, but 1/df has.
+
+    A bound that stops many refits hides half of their spread, which would make an interval too
+    short on its free side. There the variance is twice that of the free side.
+    """
+    box, values = estimate.problem.box, np.vstack([estimate.layout.vector(estimate.params), table])
+    scaled = values / estimate.slope()
+    scaled[:, box.is_reciprocal] = 1 / (values * box.stride)[:, box.is_reciprocal]
+    cov = np.atleast_2d(np.cov(scaled[1:], rowvar=False))
+    low, high = (np.mean(sides == side, axis=0) for side in ("lower", "upper"))
+    is_free = (table > values[0]) == (low > high)
+    free = 2 * np.mean(is_free * (scaled[1:] - scaled[0]) ** 2, axis=0) * (low + high > 0.1)
+    stretch = np.sqrt(np.maximum(free / np.maximum(cov.diagonal(), 1e-300), 1))
+    return cov * stretch * stretch[:, None]
 
 
 def _by_name(estimate: Estimate, table: Float[np.ndarray, "draws p"]) -> dict[str, np.ndarray]:

@@ -1,42 +1,78 @@
 """H, minus the Hessian of the log likelihood, by forward differentiation of its gradient."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxsk.data import Data
 from jaxsk.inference.box import Vector
 from jaxsk.inference.full import distance_matrix, full_loglik, has_same_gaps
 from jaxsk.inference.lanes import tuning
 from jaxsk.inference.layout import Layout, Params
+from jaxsk.inference.objective import Objective
 from jaxsk.inference.pairwise import PairwiseObjective, block_sums
 from jaxsk.inference.uncertainty.estimate import Estimate, Matrix
 
-_LITTLE_WORK = 300_000  # rows times columns, for which optimising the kernel costs more than it saves
+_LITTLE_WORK = 300_000  # rows times columns, below which optimising the kernel does not pay
+_WEAK = 0.1  # an eigenvalue of H with a unit diagonal, in which a sample leaves an error of 0.01
+_SLICE = 2**19  # rows in memory at once
 
 
 def curvature(estimate: Estimate) -> Matrix:
     """H in working coordinates. One column at a time, so that memory is that of a gradient."""
+    H = _products(estimate, estimate.problem.objective, np.eye(estimate.layout.size))
+    H = (H + H.T) / (2 * estimate.share)
+    return _sharpened(estimate, H) if estimate.share < 1 and np.isfinite(H).all() else H
+
+
+def _sharpened(estimate: Estimate, H: Matrix) -> Matrix:
+    """A sample's H, made exact in the weak directions, which its noise would swamp."""
+    inside, data, pairs = estimate.inside, estimate.problem.data, estimate.result.pairs
+    size = np.sqrt(np.maximum(np.abs(H.diagonal()), 1e-300))
+    values, vectors = np.linalg.eigh((H / size / size[:, None])[np.ix_(inside, inside)])
+    weak = np.eye(len(H))[:, inside] @ vectors[:, values < _WEAK]
+    if pairs is None or not weak.size:
+        return H
+    step, directions = max(1, _SLICE // data.n_replicates), weak.T / size
+    parts = (estimate.pairwise(data, pairs[k : k + step]) for k in range(0, len(pairs), step))
+    error = sum(_products(estimate, part, directions) for part in parts) - directions @ H
+    # The least symmetric change that gives those products.
+    dual = weak * size[:, None]
+    return H + dual @ error + (dual @ error).T - dual @ (error @ directions.T) @ dual.T
+
+
+def _products(
+    estimate: Estimate, objective: Objective, directions: Float[np.ndarray, "k p"]
+) -> Float[np.ndarray, "k p"]:
+    """This objective's H times each direction."""
     problem, layout, slope = estimate.problem, estimate.layout, estimate.slope()
-    if isinstance(problem.objective, PairwiseObjective):
+    if isinstance(objective, PairwiseObjective):
         conditional = estimate.result.likelihood == "conditional"
-        platform = problem.settings.devices.platform
-        small = platform == "cpu" and problem.objective.n_rows * layout.size < _LITTLE_WORK
-        kernel = _pairwise_kernel(layout, conditional, platform, small)
-        parts: Any = problem.objective.blocks()
+        devices, work = (
+            problem.settings.devices,
+            estimate.result.n_pairs * problem.data.n_replicates,
+        )
+        small = devices.platform == "cpu" and work * layout.size < _LITTLE_WORK
+        kernel = _pairwise_kernel(layout, conditional, devices.platform, small)
+        parts: Any = objective.blocks()
     else:
         kernel = functools.partial(_full_kernel, layout, has_same_gaps(problem.data))
-        parts = [jax.device_put((problem.data, distance_matrix(problem.data)))]
-    columns = [
-        [np.asarray(kernel(estimate.params, direction, *part)) for direction in np.diag(slope)]
-        for part in parts
-    ]
-    hessian = np.sum(columns, axis=0) * slope / estimate.share
-    return -(hessian + hessian.T) / 2
+        parts = iter([jax.device_put((problem.data, distance_matrix(problem.data)))])
+
+    def of_part(some: list[Any], k: int) -> list[np.ndarray]:
+        with jax.enable_x64():  # the setting is one thread's own
+            return [np.asarray(kernel(estimate.params, d * slope, *some[k])) for d in directions]
+
+    # The first part compiles the kernel, which other threads must not do again.
+    columns = [of_part([next(parts)], 0)]
+    while some := list(itertools.islice(parts, 16)):
+        columns += problem.settings.devices.map(functools.partial(of_part, some), len(some))
+    return -np.sum(columns, axis=0) * slope
 
 
 def along(
@@ -51,7 +87,9 @@ def along(
 
 
 @functools.lru_cache(maxsize=128)
-def _pairwise_kernel(layout: Layout, conditional: bool, platform: str, small: bool) -> Callable[..., Array]:
+def _pairwise_kernel(
+    layout: Layout, conditional: bool, platform: str, small: bool
+) -> Callable[..., Array]:
     def change(params: Params, direction: Vector, block: Any, count: Array) -> Array:
         sums = functools.partial(
             block_sums, layout, conditional, platform, block=block, count=count

@@ -61,6 +61,8 @@ def godambe(
             )
         if estimate.share < 1:
             count = len(estimate.problem.pairs)
-            variability.notes.append(f"H comes from a random sample of {count:,} of the pairs.")
-        sandwich = Sandwich.of(estimate, variability.J)
+            variability.notes.append(
+                f"H comes from a random sample of {count:,} pairs, and from all where it is weak."
+            )
+        sandwich = Sandwich.of(estimate, variability)
         return report(estimate, variability, sandwich)

@@ -114,7 +114,7 @@ def likelihood_ratio_test(
         tested, obstacle = _nesting(null_result, estimate)
         if not obstacle:
             variability = from_simulation(estimate, key, draws, bar)
-            sandwich = Sandwich.of(estimate, variability.J)
+            sandwich = Sandwich.of(estimate, variability)
             if not sandwich.undetermined.any():
                 block = np.ix_(tested, tested)
                 weights = linalg.eigvalsh(sandwich.cov[block], linalg.inv(sandwich.H)[block])

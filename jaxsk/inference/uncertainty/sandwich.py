@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jaxsk.errors import InputError
 from jaxsk.inference.uncertainty.curvature import curvature
 from jaxsk.inference.uncertainty.estimate import Estimate, Mask, Matrix
+from jaxsk.inference.uncertainty.scores import Variability
 
 # A direction is flat if its curvature is below this share of its entries' own, or if disjoint,
 # independent pairs would leave it an error of 30 long steps.
@@ -23,11 +24,13 @@ class Sandwich(NamedTuple):
     undetermined: Mask
 
     @classmethod
-    def of(cls, estimate: Estimate, J: Matrix) -> Self:
+    def of(cls, estimate: Estimate, variability: Variability) -> Self:
+        J = variability.J
         H, information, inside = curvature(estimate), estimate.information(), estimate.inside
         _check_finite(estimate, np.where(inside & inside[:, None], H, 0.0), J, information)
         # The information of the full likelihood is J, and that of its guiding pairs is not.
-        H = _mend_bounds(estimate, H, J if estimate.result.pairs is None else information)
+        guide = information if variability.information is None else variability.information
+        H = _mend_bounds(estimate, H, J if estimate.result.pairs is None else guide)
         inverse, undetermined = invert(estimate, H, information)
         # An entry that a bound holds gains nothing from the noise, and does not count.
         effective = np.trace(J @ invert(estimate, H, information, inside).matrix)

@@ -24,12 +24,16 @@ _MOST_GROUPS = 512  # of replicates
 
 
 class Variability(NamedTuple):
-    """J in working coordinates, its degrees of freedom, and in words where it comes from."""
+    """J in working coordinates, its degrees of freedom, and in words where it comes from.
+
+    Where J is the model's and not the data's, so is the `information` that rows on a bound need.
+    """
 
     J: Matrix
     dof: float
     source: str
     notes: list[str]
+    information: Matrix | None = None
 
 
 def from_simulation(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Variability:
@@ -52,7 +56,21 @@ def from_simulation(estimate: Estimate, key: Any, draws: int, bar: Progress) -> 
         bar.update(len(scores) / draws)
     table = np.array(scores) * estimate.slope(params)
     notes = fields.notes + _heavy_tails(estimate, table)
-    return Variability(table.T @ table / draws, draws, counted(draws, "simulated field"), notes)
+    source, information = counted(draws, "simulated field"), mean_information(estimate, fields, key)
+    return Variability(table.T @ table / draws, draws, source, notes, information)
+
+
+def mean_information(estimate: Estimate, fields: Fields, key: Any) -> Matrix | None:
+    """The outer product of the pair scores under the model, if an estimate is on a bound."""
+    pairs, params = estimate.result.pairs, fields.model.params
+    if estimate.inside.all() or pairs is None:
+        return None
+    count, slope = (
+        int(np.clip(1e5 // estimate.result.data.n_observed, 2, 32)),
+        estimate.slope(params),
+    )
+    each = [estimate.pairwise(data, pairs)(params).information for data in fields.draw(key, count)]
+    return np.mean(each, axis=0) * slope * slope[:, None]
 
 
 def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
