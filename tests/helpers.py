@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,3 +34,11 @@ def central_difference(function, x, step=1e-5):
     steps = step * np.eye(len(x))
     slopes = [(np.asarray(function(x + e)) - function(x - e)) / (2 * step) for e in steps]
     return np.stack(slopes, axis=-1)
+
+
+def quick_jit(function):
+    """For a large function of a few numbers: compiles several times sooner, and runs slower."""
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=options)

@@ -87,10 +87,25 @@ def _as_one_kernel(loop: Callable[[], T]) -> T:
     Otherwise the runtime hands each fused operation of each chunk to its thread pool, which takes
     about three times as long, to compile and to run. The attributes change no result.
     """
-    call = jax.jit(loop)
-    if not _INLINE.issuperset(_operations(call.trace().jaxpr.jaxpr)):
-        return call()
-    return set_xla_metadata(call(), xla_cpu_small_call="true", inlineable="false")
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    def run(*inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+
+    @jax.jit
+    def kernel(*inputs: Array) -> list[Array]:
+        # XLA aborts the process if such a kernel has an input that nothing reads, as when a family
+        # ignores a parameter. So all feed a term that is always 0, which it cannot know.
+        probe = sum(each.ravel()[0].astype(float) for each in inputs)
+        zero = jnp.where((probe > 1) & (probe < 0), probe, 0.0)
+        return [output + zero.astype(output.dtype) for output in run(*inputs)]
+
+    if _INLINE.issuperset(_operations(closed.jaxpr)) and all(map(jnp.size, closed.consts)):
+        attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        outputs = set_xla_metadata(kernel(*closed.consts), **attributes)
+    else:
+        outputs = run(*closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def _operations(jaxpr: Any) -> Iterator[str]:
