@@ -1,5 +1,7 @@
 """The base class of every family."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -65,6 +67,16 @@ class Field(Model):
         if self.nugget_on == "all":
             return self.base_gap(h)
         return positive_gap(self.latent.complement(h))
+
+
+def too_heavy(name: str, on_bound: Mapping[str, str], side: str) -> list[str]:
+    """The advice of a family whose variance grows without limit towards this bound."""
+    if on_bound.get(name) != side:
+        return []
+    return [
+        "The tails are heavier than this family's can be, and its variance is now nearly infinite, "
+        f"which spoils kriging: fix {name}, or try a skewed family or a transform."
+    ]
 
 
 def positive_gap(gap: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.models.field import Field
+from jaxsk.models.field import Field, too_heavy
 from jaxsk.models.model import Latents, Sample
 from jaxsk.models.skew_gaussian import MEAN_ABS, abs_covariance, matched_moments
 from jaxsk.models.student_t import inverse_root_mean, inverse_root_product_mean
@@ -80,7 +80,7 @@ class SkewT(Field):
 
     def advice(self, on_bound: Mapping[str, str]) -> list[str]:
         if np.all(self._weight > 0.1):
-            return []
+            return too_heavy("df", on_bound, "lower")
         return [
             "skew is in effect on its bound, so the data are more skewed than this family can be: "
             "take logs, or try another family."

@@ -1,13 +1,14 @@
 """The t field of Bevilacqua, Caamaño, Arellano-Valle and Morales-Oñate (2021)."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.models.field import Field
+from jaxsk.models.field import Field, too_heavy
 from jaxsk.models.model import Latents, Sample
 from jaxsk.parameters import Interval, Parameter, parameter
 from jaxsk.special.hypergeometric import hyp2f1
@@ -61,6 +62,9 @@ class StudentT(Field):
             {"loc": sample.mean, "scale": sample.sd * np.sqrt(1 - 2 / df), "df": df},
             {"loc": sample.median, "scale": 0.9 * sample.robust_sd, "df": 4.0},
         ]
+
+    def advice(self, on_bound: Mapping[str, str]) -> list[str]:
+        return too_heavy("df", on_bound, "lower")
 
 
 def inverse_root_mean(df: Parameter) -> Float[Array, "..."]:

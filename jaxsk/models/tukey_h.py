@@ -1,5 +1,6 @@
 """The Tukey-h field of Xu and Genton (2017)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.models.field import Field
+from jaxsk.models.field import Field, too_heavy
 from jaxsk.models.model import Latents, Sample
 from jaxsk.parameters import Interval, Parameter, parameter
 from jaxsk.special.elementary import log, log1p
@@ -71,6 +72,9 @@ class TukeyH(Field):
             {"loc": sample.mean, "scale": sample.sd * (1 - 2 * tail) ** 0.75, "tail": tail},
             {"loc": sample.median, "scale": 0.94 * sample.robust_sd, "tail": 0.25},
         ]
+
+    def advice(self, on_bound: Mapping[str, str]) -> list[str]:
+        return too_heavy("tail", on_bound, "upper")
 
     def _stretch(self, g: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.scale * g * jnp.exp(self.tail * g * g / 2)

@@ -1,6 +1,7 @@
-"""The two-piece construction of Bevilacqua, Caamaño, Arellano-Valle and Gómez (2022)."""
+"""The two-piece construction of Bevilacqua, Caamaño-Carrillo et al. (2022)."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -105,6 +106,9 @@ class TwoPiece(Field):
         skew = np.clip(-sample.skewness / 1.5, -0.7, 0.7)
         leaning = {"skew": skew, "loc": sample.mean + 1.5 * skew * sample.sd}
         return [guess | lean for guess in guesses for lean in (leaning, {"skew": 0.0})]
+
+    def advice(self, on_bound: Mapping[str, str]) -> list[str]:
+        return self.symmetric.advice(on_bound)
 
     @property
     def _threshold(self) -> Float[Array, "..."]:
