@@ -12,7 +12,10 @@ from jaxsk.parameters import Interval
 
 @dataclasses.dataclass(frozen=True)
 class Link:
-    """g(θ): log θ on (0, ∞), −1/θ on (2, ∞), artanh between two open ends, and else θ."""
+    """g(θ): log θ on (0, ∞), −log(1 + 1/θ) on (2, ∞), artanh between two open ends, and else θ.
+
+    The second is for `df`. It is finite at ∞, and the error of 1/df grows about as 1 + 1/df.
+    """
 
     support: Interval
 
@@ -30,7 +33,7 @@ class Link:
             case "log":
                 return np.log(value)
             case "reciprocal":
-                return -1 / value
+                return -np.log1p(1 / value)
             case "artanh":
                 return np.log((value - self.support.lower) / (self.support.upper - value)) / 2
         return value
@@ -41,7 +44,7 @@ class Link:
             case "log":
                 return 1 / value
             case "reciprocal":
-                return 1 / value**2
+                return 1 / (value * (value + 1))
             case "artanh":
                 return (1 / (value - self.support.lower) + 1 / (self.support.upper - value)) / 2
         return 1.0
@@ -53,7 +56,7 @@ class Link:
             case "log":
                 value = math.exp(linked) if linked < 700 else math.inf
             case "reciprocal":
-                value = -1 / linked if linked < 0 else math.inf
+                value = 1 / math.expm1(min(-linked, 700)) if linked < 0 else math.inf
             case "artanh":
                 value = lower + (upper - lower) * (1 + math.tanh(linked)) / 2
             case _:

@@ -64,8 +64,8 @@ class Uncertainty:
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """The (lower, upper) ends for each free parameter, inside its support.
 
-        They are symmetric in the logarithm of a positive parameter, in 1/df, and in the inverse
-        hyperbolic tangent of one with two open ends. Others are cut off at their bounds.
+        They are symmetric in the logarithm of a positive parameter, in log(1 + 1/df), and in the
+        inverse hyperbolic tangent of one with two open ends. Others are cut off at their bounds.
         """
         lower, upper = map(self._by_name, self.ends(level))
         return {name: (lower[name], upper[name]) for name in lower}
