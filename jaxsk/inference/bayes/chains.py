@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.errors import InputError
@@ -18,6 +19,7 @@ from jaxsk.simulation.keys import generator
 _ROUND = 20  # transitions between looks at the progress bar and at Ctrl-C
 _LONG = 150  # a warm-up with room for NumPyro's whole schedule
 _TRIES = 200  # for a start
+_UNKNOWN = 1e12  # a potential above that of any posterior
 
 
 def run_chains(
@@ -36,8 +38,8 @@ def run_chains(
     """
     leaves, structure = jax.tree.flatten(target)
     leaves, rng, devices = jax.device_put(leaves), generator(key), Devices.of(None)
-    begin, step = (functools.partial(f, leaves) for f in _kernels(structure, warmup))
-    starts = [_start(begin, is_valid, rng, target) for _ in range(chains)]
+    step = functools.partial(_transition(structure, warmup), leaves)
+    starts = [_start(step, is_valid, rng, len(target.origin), warmup) for _ in range(chains)]
     states, entries = map(list, zip(*starts, strict=True))
     records: list[list[dict[str, Any]]] = [[] for _ in range(chains)]
 
@@ -46,8 +48,7 @@ def run_chains(
             for _ in range(count):
                 state, proposal = step(old := states[k])
                 if refused := not is_valid(np.asarray(proposal)):
-                    kept = {"z": old.z, "z_grad": old.z_grad}
-                    state = state._replace(**kept, potential_energy=old.potential_energy)
+                    state = _moved(state, to=old)
                 states[k], entries[k] = state, entries[k] if refused else np.asarray(proposal)
                 records[k].append(_figures(state) | {"entries": entries[k], "refused": refused})
 
@@ -71,47 +72,58 @@ def _figures(state: Any) -> dict[str, Any]:
     }
 
 
+def _moved(state: Any, to: Any) -> Any:
+    return state._replace(z=to.z, z_grad=to.z_grad, potential_energy=to.potential_energy)
+
+
 def _start(
-    begin: Callable, is_valid: Callable, rng: np.random.Generator, target: Target
+    step: Callable, is_valid: Callable, rng: np.random.Generator, size: int, warmup: int
 ) -> tuple[Any, Vector]:
-    """A random point within about an error of the estimates, so that R-hat can tell something."""
+    """A state one transition from a random point near the estimates.
+
+    That point is given a potential so high that the chain leaves it. Its true one would take a
+    second compilation of the likelihood.
+    """
     for _ in range(_TRIES):
         seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        state, entries = begin(rng.uniform(-1.5, 1.5, len(target.origin)), seed)
-        energy = float(state.potential_energy) + np.asarray(state.z_grad).sum()
-        if np.isfinite(energy) and is_valid(np.asarray(entries)):
-            return state, np.asarray(entries)
+        first = _first_state(warmup, rng.uniform(-1.5, 1.5, size), seed)
+        state, entries = step(first)
+        if float(state.potential_energy) < _UNKNOWN and is_valid(np.asarray(entries)):
+            return _moved(first._replace(rng_key=state.rng_key), to=state), np.asarray(entries)
     raise InputError(
         "No valid point near the estimates has a finite posterior density: check the priors."
     )
 
 
-@functools.lru_cache(maxsize=32)
-def _kernels(structure: Any, warmup: int) -> tuple[Callable, Callable]:
-    """The first state and the transition. Both also give the entries of their new state."""
+def _nuts(potential: Callable, warmup: int, w: Any, seed: Any) -> tuple[Any, Callable]:
+    """A first state at w, and the transition. Neither has evaluated the potential yet."""
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
-    def nuts(target: Target, start: Any, seed: Any) -> tuple[Any, Callable]:
-        initial, transition = hmc(target.potential)
-        # A short warm-up would replace the fit's mass matrix by a worse one.
-        options = {
-            "adapt_mass_matrix": warmup >= _LONG,
-            "step_size": 0.5,
-            "trajectory_length": None,
-        }
-        return initial(start, warmup, rng_key=seed, **options), transition
+    initial, transition = hmc(potential)
+    state = initial(
+        ParamInfo(w, np.float64(_UNKNOWN), w),
+        warmup,
+        step_size=0.5,
+        adapt_mass_matrix=warmup >= _LONG,  # a short one would spoil the fit's mass matrix
+        trajectory_length=None,
+        rng_key=seed,
+    )
+    return state, transition
 
-    def begin(leaves: list, w: Vector, seed: Any) -> tuple[Any, Any]:
-        target = structure.unflatten(leaves)
-        return nuts(target, w, seed)[0], target.entries(w)
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_state(warmup: int, w: Vector, seed: Any) -> Any:
+    return _nuts(jnp.sum, warmup, w, seed)[0]
+
+
+@functools.lru_cache(maxsize=32)
+def _transition(structure: Any, warmup: int) -> Callable:
+    """From a target's leaves and a state, to the next state and its entries."""
 
     def step(leaves: list, state: Any) -> tuple[Any, Any]:
         target = structure.unflatten(leaves)
-        # A transition works only after its own `initial`, which computes nothing from these.
-        known = ParamInfo(state.z, state.potential_energy, state.z_grad)
-        state = nuts(target, known, state.rng_key)[1](state)
+        state = _nuts(target.potential, warmup, state.z, state.rng_key)[1](state)
         return state, target.entries(state.z)
 
-    options = tuning(jax.default_backend()).compiler_options
-    return jax.jit(begin, compiler_options=options), jax.jit(step, compiler_options=options)
+    return jax.jit(step, compiler_options=tuning(jax.default_backend()).compiler_options)
