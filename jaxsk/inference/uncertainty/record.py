@@ -89,7 +89,7 @@ class Uncertainty:
             (label, value, *(_rounded(figures[label]) if label in figures else [""] * 3), remark)
             for label, value, remark in result.rows()
         ]
-        ends = (f"{100 * p:g}%" for p in ((1 - level) / 2, (1 + level) / 2))
+        ends = (f"{100 * p:g}%" for p in tails(level))
         heading = [
             *result.heading(),
             f"Log likelihood {result.loglik:.4f}, PLIC {self.plic:.1f}, BLIC {self.blic:.1f}, "
@@ -102,9 +102,7 @@ class Uncertainty:
 
     def ends(self, level: float) -> tuple[Vector, Vector]:
         """The lower and the upper ends of the intervals, in the order of `names`."""
-        if not (isinstance(level, numbers.Real) and 0 < level < 1):
-            raise InputError(f"level is a share between 0 and 1, such as 0.95, not {level!r}.")
-        margins = special.stdtrit(self.dof, (1 + level) / 2) * np.sqrt(self.cov.diagonal())
+        margins = special.stdtrit(self.dof, tails(level)[1]) * np.sqrt(self.cov.diagonal())
         entries = zip(
             links_of(self.result),
             self.layout.vector(self.result.model.params),
@@ -125,6 +123,13 @@ class Uncertainty:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The chances below the two ends of a central interval."""
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise InputError(f"level is a share between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2, (1 + level) / 2
 
 
 def _rounded(figures: list[float]) -> list[float]:
