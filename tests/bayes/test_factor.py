@@ -185,3 +185,23 @@ def test_the_site_has_its_name(found, x64):
     with numpyro.handlers.trace() as sites:
         sk.factor("region", fit.model, fit.data, fit.pairs)
     assert list(sites) == ["region"]
+
+
+def test_a_likelihood_that_jumps_is_smooth_in_loc_with_the_error_of_the_refits(x64):
+    truth = sk.TwoPieceGaussian(sk.Exponential(5e3), skew=0.5)
+    data = sk.simulate(truth, sk.Sites(x=X[:150], y=Y[:150]), key=jax.random.key(0))
+    fit = sk.fit(truth, data, sk.Nearest(2), fixed=["nugget", "lengthscale", "skew"])
+    found = sk.bootstrap(fit, key=jax.random.key(1), draws=8)
+    function, centre = of_entries(found, found), found.layout.vector(fit.params)
+    # Along the regression of log scale on loc, only the normal law of loc is left.
+    (variance, covariance), steps = found.cov[0], np.linspace(-2, 2, 9)
+    moves = steps[:, None] * [variance, covariance / centre[1]] / np.sqrt(variance)
+    values = np.array(
+        [function(np.array([centre[0] + a, centre[1] * np.exp(b)])) for a, b in moves]
+    )
+    np.testing.assert_allclose(values, fit.loglik - steps**2 / 2, atol=1e-6)
+    assert "jumps in loc" in sk.Adjustment(found).notes[0]
+    with pytest.raises(sk.InputError, match="jumps in loc and beta"):
+        sk.sample_posterior(fit, key=jax.random.key(2), adjust=None)
+    with pytest.warns(sk.InputWarning, match="jumps in loc and beta"):
+        jax.eval_shape(of_entries(found, None), centre)

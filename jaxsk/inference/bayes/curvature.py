@@ -12,6 +12,7 @@ from jaxsk.inference.box import Vector
 from jaxsk.inference.uncertainty import Uncertainty
 from jaxsk.inference.uncertainty.estimate import Estimate, Mask, Matrix
 from jaxsk.inference.uncertainty.sandwich import Sandwich
+from jaxsk.inference.uncertainty.scores import Variability
 from jaxsk.parameters import is_traced
 
 
@@ -76,7 +77,8 @@ class CurvatureMap(NamedTuple):
         slope = estimate.slope() / box.stride
         H, cov = uncertainty.H * np.outer(slope, slope), uncertainty.cov / np.outer(slope, slope)
         if jumping.any():  # `uncertainty.H` is then only the pair scores' outer product
-            H = Sandwich.of(estimate, estimate.information()).H / np.outer(box.stride, box.stride)
+            unused = Variability(np.zeros_like(H), uncertainty.dof, uncertainty.source, [])
+            H = Sandwich.of(estimate, unused).H / np.outer(box.stride, box.stride)
         gradient = estimate.problem.objective(estimate.params).gradient * slope
         pull, precision = np.where(estimate.inside, 0.0, gradient), _inverse(cov)
 

@@ -2,16 +2,15 @@
 
 import dataclasses
 import functools
-import numbers
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxsk.errors import InputError
 from jaxsk.inference.layout import Layout
 from jaxsk.inference.result import FitResult
+from jaxsk.inference.uncertainty.record import tails
 from jaxsk.tables import Report, Table
 
 _MOST_R_HAT, _LEAST_ESS = 1.05, 100
@@ -67,7 +66,7 @@ class Posterior:
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
         """The (lower, upper) ends of the central interval of each free parameter."""
-        ends = {name: np.quantile(x, _tails(level), axis=0) for name, x in self.samples.items()}
+        ends = {name: np.quantile(x, tails(level), axis=0) for name, x in self.samples.items()}
         return {name: tuple(x if x.ndim > 1 else x.tolist()) for name, x in ends.items()}
 
     def faults(self) -> list[str]:
@@ -88,7 +87,7 @@ class Posterior:
         """Means, intervals and the sampler's checks as text, or as a table in a notebook."""
         pooled, (chains, draws, _) = np.concatenate(self.entries), self.entries.shape
         moments = [pooled.mean(axis=0), pooled.std(axis=0, ddof=1)]
-        columns = np.transpose([*moments, *np.quantile(pooled, _tails(level), axis=0)]).tolist()
+        columns = np.transpose([*moments, *np.quantile(pooled, tails(level), axis=0)]).tolist()
         figures = {
             name: [*row, round(self.r_hat[name], 2), round(self.ess[name])]
             for name, row in zip(self.names, columns, strict=True)
@@ -97,7 +96,7 @@ class Posterior:
             (label, *figures.get(label, [value, *[""] * 5]), remark)
             for label, value, remark in self.result.rows()
         ]
-        ends = (f"{100 * p:g}%" for p in _tails(level))
+        ends = (f"{100 * p:g}%" for p in tails(level))
         heading = [
             *self.result.heading(),
             f"Posterior with {f'the {self.adjust}' if self.adjust else 'no'} adjustment: "
@@ -148,9 +147,3 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-def _tails(level: float) -> tuple[float, float]:
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise InputError(f"level is a share between 0 and 1, such as 0.95, not {level!r}.")
-    return (1 - level) / 2, (1 + level) / 2
