@@ -72,6 +72,16 @@ def test_a_key_gives_the_same_draws_and_short_chains_warn(page):
     assert not np.any(first.entries[0] == first.entries[1])
 
 
+def test_no_chain_stands_still_after_a_short_warm_up(page):
+    found = page["regions"]["coast"]
+    options = {"uncertainty": found, "warmup": 30, "draws": 50, "chains": 30, "adjust": "magnitude"}
+    posterior = sk.sample_posterior(found.result, key=KEY, **options)
+    assert np.mean(np.diff(posterior.entries[..., 0]) == 0, axis=1).max() < 0.3
+    magnitude = sk.Adjustment(found, "magnitude").magnitude
+    error = np.sqrt(np.linalg.inv(magnitude * found.H)[0, 0])
+    assert posterior.samples["loc"].std() == pytest.approx(error, rel=0.15)
+
+
 def test_the_summary_tells_of_chains_that_disagree_or_diverge(page):
     posterior = page["posterior"]
     assert re.search(r"divergences: 0\n.*R-hat +ESS.*nugget +0 +fixed", posterior.summary(), re.S)

@@ -105,11 +105,23 @@ def _nuts(potential: Callable, warmup: int, w: Any, seed: Any) -> tuple[Any, Cal
         ParamInfo(w, np.float64(_UNKNOWN), w),
         warmup,
         step_size=0.5,
-        adapt_mass_matrix=warmup >= _LONG,  # a short one would spoil the fit's mass matrix
+        adapt_step_size=warmup >= _LONG,
+        adapt_mass_matrix=warmup >= _LONG,
         trajectory_length=None,
         rng_key=seed,
     )
     return state, transition
+
+
+def _tuned(state: Any, warmup: int) -> Any:
+    """A Robbins–Monro update of the step size alone, for a short warm-up.
+
+    NumPyro would replace the fit's mass matrix by a worse one, and take the step size from the
+    last tenth of the transitions. That often leaves one so long that the chain stands still.
+    """
+    gain = jnp.where(state.i <= warmup, state.i**-0.6, 0.0)
+    step_size = state.adapt_state.step_size * jnp.exp(gain * (state.accept_prob - 0.85))
+    return state._replace(adapt_state=state.adapt_state._replace(step_size=step_size))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -124,6 +136,6 @@ def _transition(structure: Any, warmup: int) -> Callable:
     def step(leaves: list, state: Any) -> tuple[Any, Any]:
         target = structure.unflatten(leaves)
         state = _nuts(target.potential, warmup, state.z, state.rng_key)[1](state)
-        return state, target.entries(state.z)
+        return state if warmup >= _LONG else _tuned(state, warmup), target.entries(state.z)
 
     return jax.jit(step, compiler_options=tuning(jax.default_backend()).compiler_options)
