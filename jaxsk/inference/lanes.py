@@ -31,7 +31,9 @@ class Tuning(NamedTuple):
 def tuning(platform: str) -> Tuning:
     """A CPU wants chunks that stay in its first cache; an accelerator, enough rows to fill it."""
     if platform == "cpu":
-        return Tuning(128, 512, {"xla_cpu_prefer_vector_width": 512})
+        # At higher levels the skew-Gaussian kernels run up to three times slower.
+        options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+        return Tuning(128, 512, options)
     return Tuning(2**16, 16, {})
 
 
