@@ -280,6 +280,7 @@ def test_white_noise_gives_words_and_no_nan(seed):
     assert any("lengthscale" in note or "nugget" in note for note in found.notes)
 
 
+@pytest.mark.filterwarnings("ignore:H is singular")
 def test_a_fit_that_stopped_early_names_the_parameter(result):
     model = result.model.replace(beta=result.params["beta"] + 0.2)
     with pytest.warns(sk.InputWarning, match=r"did not converge, least of all in beta\[height\]"):
