@@ -1,0 +1,49 @@
+"""The package as a whole: its wheel, its imports and their direction."""
+
+import ast
+import os
+import subprocess
+import sys
+import zipfile
+
+from helpers import ROOT
+
+LAYERS = "special correlations models data simulation prediction inference diagnostics io plots cli"
+
+USE = """
+import os, sys
+import jax
+before, flags = dict(os.environ), dict(jax.config.values)
+import jaxsk as sk
+
+assert "site" in sk.__file__, sk.__file__
+assert not {"matplotlib", "numpyro", "xarray", "rich", "arviz"} & sys.modules.keys()
+assert dict(os.environ) == before and flags.items() <= jax.config.values.items()
+assert not jax._src.xla_bridge.backends_are_initialized()
+assert all(hasattr(sk, name) for name in sk.__all__)
+
+from jaxsk.cli import main
+
+assert main("simulate --random 200 --set lengthscale=0.1 --out f.csv".split()) == 0
+assert main("fit f.csv --value value --x x --y y".split()) == 0
+"""
+
+
+def test_the_wheel_imports_lightly_and_runs_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert "jaxsk = jaxsk.cli:run" in next(tmp_path.glob("site/*/entry_points.txt")).read_text()
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    subprocess.run([sys.executable, "-c", USE], cwd=tmp_path, env=environment, check=True)
+
+
+def test_imports_point_down():
+    layers = LAYERS.split()
+    for height, layer in enumerate(layers):
+        for path in (ROOT / "jaxsk" / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("jaxsk"):
+                    used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                    assert not set(used) & set(layers[height + 1 :]), f"{path} imports {used}"
