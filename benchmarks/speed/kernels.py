@@ -155,7 +155,8 @@ def draw(rows, sizes):
 
 
 def run():
-    data = scattered(family("StudentT", df=5.0), 100_000)
+    pairwise._compile.cache_clear()  # so that compile times are those of a first fit
+    data = scattered(family("Gaussian"), 100_000)  # in far tails the baseline underflows
     large = sk.Nearest(10).select(data)
     small = large[:35_000]
     print(f"Wall time in ns a pair, at {len(small):,} and then at {len(large):,} pairs.\n")

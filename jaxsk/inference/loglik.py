@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
@@ -40,7 +41,12 @@ def loglik(
     if not len(pairs):
         return jnp.zeros(())
     layout = Layout.of(model, fixed=model.params)
-    return _compiled(layout, likelihood == "conditional", model.params, data, pairs)
+    return _compiled(layout, likelihood == "conditional", *untraced((model.params, data, pairs)))
+
+
+def untraced(tree: Any) -> Any:
+    """Fresh views, since JAX remembers the precision in which it first traced a NumPy array."""
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def _sums(

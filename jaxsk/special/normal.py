@@ -37,15 +37,14 @@ def _precision_times(
     x: Float[Array, "..."], y: Float[Array, "..."], gap: Float[Array, "..."]
 ) -> tuple[Float[Array, "..."], ...]:
     """x − y and x + y, which are independent, each over its variance; and 1/(1 − r²)."""
-    inverse = 1 / (gap * (2 - gap))
-    return (x - y) * (1 - gap / 2) * inverse, (x + y) * (gap / 2) * inverse, inverse
+    return (x - y) / (2 * gap), (x + y) / (4 - 2 * gap), 1 / (gap * (2 - gap))
 
 
 @bvn_logpdf.defjvp
 def _(
     primals: tuple[Float[Array, "..."], ...], tangents: tuple[Float[Array, "..."], ...]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """One division serves the value and all three derivatives."""
+    """The same three quotients serve the value and all its derivatives."""
     (x, y, gap), (dx, dy, dgap) = primals, tangents
     u, v, inverse = _precision_times(x, y, gap)
     by_gap = u * u - v * v - (1 - gap) * inverse

@@ -18,6 +18,7 @@ from jaxsk.inference.bayes.adjustment import Adjustment
 from jaxsk.inference.bayes.likelihood import Likelihood
 from jaxsk.inference.bayes.validity import is_valid
 from jaxsk.inference.layout import Layout, Params
+from jaxsk.inference.loglik import untraced
 from jaxsk.inference.rows import check_pairs
 from jaxsk.inference.uncertainty import Uncertainty
 from jaxsk.models import Model
@@ -64,8 +65,7 @@ def factor(
     with jax.ensure_compile_time_eval():
         model = conform(model, data)
     inputs = _likelihood(model, data, pairs, adjustment), model.params
-    # JAX remembers the precision in which it first traced a NumPy array, but not that of a view.
-    value = _compiled(*jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, inputs))
+    value = _compiled(*untraced(inputs))
     numpyro.factor(name, jnp.where(valid, value, -jnp.inf))
 
 
