@@ -153,10 +153,16 @@ def _look_up(table: _Table, nu: Array) -> tuple[_Row, Array]:
     order, near = _TERMS[is_double(nu)]
     t, k = 2 * (nu - n)[..., None], np.arange(order)
     powers = math.prod(jnp.where(k >> b & 1, t ** (2**b), 1.0) for b in range(order.bit_length()))
-    basis = jnp.matmul(powers, _to_powers(order).T.astype(nu.dtype), precision="highest")
-    entries = table.entries[index.astype(jnp.int32)]
-    values = jnp.einsum("...k,...kc->...c", basis, entries, precision="highest")
+    basis = _combine(powers, _to_powers(order).T.astype(nu.dtype))
+    values = _combine(basis, table.entries[index.astype(jnp.int32)])
     return _Row(nu, *jnp.split(values, [near, 2 * near], axis=-1)), n
+
+
+def _combine(weights: Any, rows: Any) -> Float[Array, "... columns"]:
+    """Σₖ weightsₖ·rowsₖ as a loop, since a matrix product cannot join a fit's single kernel."""
+    terms = jnp.moveaxis(weights, -1, 0)[..., None], jnp.moveaxis(rows, -2, 0)
+    zero = jnp.zeros_like(terms[0][0] * terms[1][0])
+    return jax.lax.scan(lambda total, term: (total + term[0] * term[1], None), zero, terms)[0]
 
 
 def _near(log_q: Array, q: Array, n: Array, row: _Row, d_row: _Row) -> Slopes:

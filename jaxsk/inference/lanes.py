@@ -104,7 +104,9 @@ def _as_one_kernel(loop: Callable[[], T]) -> T:
 
     if _INLINE.issuperset(_operations(closed.jaxpr)) and all(map(jnp.size, closed.consts)):
         attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        outputs = set_xla_metadata(kernel(*closed.consts), **attributes)
+        # An input that is known to be constant would be copied inside, and so be left unread.
+        inputs = [lax.optimization_barrier(each) for each in closed.consts]
+        outputs = set_xla_metadata(kernel(*inputs), **attributes)
     else:
         outputs = run(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

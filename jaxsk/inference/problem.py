@@ -46,6 +46,12 @@ class Summit:
     steps: int
 
 
+@dataclasses.dataclass(frozen=True, order=True)
+class _Guess:
+    loss: float
+    params: Params = dataclasses.field(compare=False)
+
+
 class Problem:
     """A conformed model with its data. It must be built and used with float64 enabled.
 
@@ -110,12 +116,15 @@ class Problem:
     def start(self) -> Params:
         """The best of the model's own values and of the guesses from the data."""
         own, (margin, *margins) = self.model.params, self._survey.margins()
-        dependence = self._best([margin | each for each in self._survey.dependences()])
-        best = self._best([dependence, *(dependence | each for each in margins)])
+        best = min(self._score(margin | each) for each in self._survey.dependences())
+        best = min([best, *(self._score(best.params | each) for each in margins)])
         # A null value inside the support, such as no skew, can be a stationary point.
         declared = self.layout.declarations
-        nulls = {name: best[name] for name in own if np.any(own[name] == declared[name].null)}
-        return self._best([best, own | nulls], required=True)
+        nulls = {n: best.params[n] for n in own if np.any(own[n] == declared[n].null)}
+        best = min(best, self._score(own | nulls))
+        if best.loss == np.inf:
+            raise _not_finite()
+        return best.params
 
     def evaluate(self, at: Vector, objective: Objective) -> Point | None:
         """The loss at a point of the box, or `None` where the model or its likelihood fails."""
@@ -163,17 +172,13 @@ class Problem:
         params = self.box.decode(point.at) | {name: params[name] for name in hold}
         return Summit(params, -point.loss * objective.weight, point, status, steps)
 
-    def _best(self, guesses: list[Params], required: bool = False) -> Params:
-        own, scored = self.model.params, []
-        for guess in guesses:
-            free = {n: _like(guess[n], own[n]) for n in self.layout.free if n in guess}
-            at = self.settings.devices.from_all_hosts(self.box.encode(own | free))[0]
-            point = self.evaluate(at, self.pilot)
-            scored.append((np.inf if point is None else point.loss, at))
-        loss, at = min(scored, key=lambda each: each[0])
-        if required and loss == np.inf:
-            raise _not_finite()
-        return self.box.decode(at)
+    def _score(self, guess: Params) -> _Guess:
+        """The first host's guess, moved into the box, with its loss."""
+        own = self.model.params
+        free = {name: _like(guess[name], own[name]) for name in self.layout.free if name in guess}
+        at = self.settings.devices.from_all_hosts(self.box.encode(own | free))[0]
+        point = self.evaluate(at, self.pilot)
+        return _Guess(np.inf if point is None else point.loss, self.box.decode(at))
 
     def _centre(self, model: Model, data: Data) -> Data:
         self._centre_x, self._centre_z, sites = None, np.zeros(()), data.sites

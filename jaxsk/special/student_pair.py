@@ -37,7 +37,7 @@ def _midpoint_rule(k: Batch, l: Batch, c: Batch, d: Batch, m: Batch) -> tuple[Ba
 
     def add_node(sums: tuple[Batch, ...], node: tuple[Batch, ...]) -> tuple[tuple, None]:
         S, log_cosh2, weight = node
-        u, v, w, log_u = 1 + k * S, 1 + l * S, 1 + c * S, log1p_nonnegative(k * S)
+        u, v, w, log_u = 1 + k * S, 1 + l * S, 1 + c * S, stored(log1p_nonnegative(k * S))
         # One power lower than the integrand's, so that no derivative needs a division.
         g = weight * jnp.exp(-(m + 1) * log_u) * lax.rsqrt(v * v * v)
         n, guv = w * w + d, g * u * v
