@@ -7,7 +7,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/jaxsk demo
 
 test: .venv/installed
-	.venv/bin/pytest -n auto --dist loadfile
+	.venv/bin/pytest -n auto --dist worksteal
 
 lint: .venv/installed
 	.venv/bin/ruff check .

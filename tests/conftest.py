@@ -1,8 +1,15 @@
+import gc
+import importlib.metadata
 import os
+from pathlib import Path
 
 # Tests run in several processes already, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling is most of the suite's time, and the older emitters halve it. The loop of a fit uses
+# them in any case, and the test of the wheel runs without this flag.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import pytest
@@ -24,3 +31,12 @@ def x64():
     """Float64 for `pair_logpdf`, `loglik` and `special`. The verbs must not need it."""
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(autouse=True)
+def _drop_compiled_code():
+    """Each compiled kernel takes memory maps, of which Linux allows a process about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

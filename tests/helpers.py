@@ -38,7 +38,4 @@ def central_difference(function, x, step=1e-5):
 
 def quick_jit(function):
     """For a large function of a few numbers: compiles several times sooner, and runs slower."""
-    options = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})

@@ -35,7 +35,7 @@ def test_the_wheel_imports_lightly_and_runs_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert "jaxsk = jaxsk.cli:run" in next(tmp_path.glob("site/*/entry_points.txt")).read_text()
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "XLA_FLAGS": ""}
     subprocess.run([sys.executable, "-c", USE], cwd=tmp_path, env=environment, check=True)
 
 

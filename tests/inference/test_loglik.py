@@ -59,6 +59,20 @@ def test_transformations_agree_with_plain_autodiff(name):
         np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-9)
 
 
+def test_constants_may_be_closed_over():
+    """Data, pairs, parameters and a correlation's tables can all reach the kernel as constants."""
+    model = sk.Gaussian(sk.Matern(0.1, 0.5), beta=[0.0, 0.0], nugget=0.1)
+
+    def of_smoothness(smoothness):
+        return sk.loglik(model.replace(smoothness=smoothness), DATA, PAIRS)
+
+    value, slope = jax.jit(jax.value_and_grad(of_smoothness))(0.5)
+    assert value == pytest.approx(float(jax.jit(lambda: sk.loglik(model, DATA, PAIRS))()), 1e-10)
+    assert slope == pytest.approx(
+        float(of_smoothness(0.50001) - of_smoothness(0.49999)) / 2e-5, 1e-6
+    )
+
+
 def test_the_gradient_needs_no_memory_for_each_pair():
     def scratch(n):
         pairs = sk.Pairs(np.zeros(n), np.ones(n), np.ones(n))

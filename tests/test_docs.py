@@ -1,0 +1,38 @@
+"""The manual's code runs as written, and its links lead somewhere."""
+
+import re
+import shlex
+
+import matplotlib.pyplot as plt
+import pytest
+from helpers import ROOT
+
+from jaxsk.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+
+
+def test_the_commands_of_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (block,) = blocks(ROOT / "docs" / "command-line.md", "sh")
+    assert [main(shlex.split(line)[1:]) for line in block.splitlines()] == [0] * 5
+    assert (tmp_path / "predictions.csv").read_text().count("\n") == 401
+
+
+def test_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([\w./-]+\.(?:md|png))", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
