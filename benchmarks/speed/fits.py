@@ -1,5 +1,6 @@
 """Whole fits of real data, warm and cold."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -38,10 +39,11 @@ def second_fits():
                 return sk.fit(getattr(sk, name)(sk.Exponential()), data, sk.Cutoff(50.0))
 
             first, result = timed(ours)
-            slow, reached = timed(lambda name=name, own=own: theirs(name, own))
+            slow, reached = timed(functools.partial(theirs, name, own))
             if slow < 1:
-                (slow,) = best_times(lambda name=name, own=own: theirs(name, own))
-            (fast,) = best_times(ours)
+                slow, fast = best_times(functools.partial(theirs, name, own), ours, rounds=8)
+            else:
+                (fast,) = best_times(ours)
             yield name, slow, fast, slow / fast, target, first, f"{result.loglik - reached:+.4f}"
 
     header = "Family", "Baseline, s", "Second fit, s", "Ratio", "Target", "First fit, s"

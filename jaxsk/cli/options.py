@@ -119,7 +119,7 @@ def build_model(
     for name in values.keys() - own - latent:
         raise unknown_name("parameter", name, sorted(own | latent))
     for field in (field for kind in kinds for field in dataclasses.fields(kind)):
-        if field.metadata.get("static") and np.ndim(values.get(field.name)):
+        if field.metadata.get("static") and np.ndim(values.get(field.name, 0)):
             raise InputError(f"{field.name} is a setting: give it one number.")
     plain = {name: value.tolist() for name, value in values.items()}
     correlation = kinds[1](**{name: plain[name] for name in plain.keys() & latent})

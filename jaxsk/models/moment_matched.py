@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -42,6 +42,10 @@ class MomentMatched(Model):
     mean = _wrapped("mean")
     variance = _wrapped("variance")
     source = _wrapped("source")
+
+    if TYPE_CHECKING:  # a checker would take the abstract attributes for arguments
+
+        def __init__(self, model: Model) -> None: ...
 
     def __check_init__(self) -> None:
         if not isinstance(self.model, Model):
