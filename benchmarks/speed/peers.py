@@ -6,7 +6,7 @@ import numpy as np
 import jaxsk as sk
 from benchmarks.speed.common import scattered, table, timed
 
-N, HELD_OUT, DATA_SETS = 10_000, 2000, 8
+N, HELD_OUT, DATA_SETS = 4000, 1000, 6
 GAUSSIAN = sk.Gaussian(sk.Exponential(3.0), scale=2.0, nugget=0.1)
 STUDENT = sk.StudentT(sk.Exponential(3.0), scale=2.0, nugget=0.1, df=4.0)
 
