@@ -69,17 +69,18 @@ class Minimizer:
         return Outcome(point, status, self._steps)
 
     def _descend(self, limit: int) -> Status:
-        idle = 0
-        while (before := self._slope(self._point)) > self.tolerance:
+        idle, slope = 0, self._slope(self._point)
+        while slope > self.tolerance:
             if self._steps >= limit:
                 return Status.EXHAUSTED
-            loss = self._point.loss
+            loss, before = self._point.loss, slope
             self._run_round(limit)
-            gained = loss - self._point.loss > self.noise or self._slope(self._point) < before / 2
+            slope = self._slope(self._point)
+            gained = loss - self._point.loss > self.noise or slope < before / 2
             idle = 0 if gained else idle + 1
             if idle == 3:
                 # What is left to gain is about slope², which here is lost in the noise.
-                flat = self._slope(self._point) ** 2 < max(self.noise, self.tolerance**2)
+                flat = slope**2 < max(self.noise, self.tolerance**2)
                 return Status.CONVERGED if flat else Status.STALLED
         return Status.CONVERGED
 

@@ -7,7 +7,6 @@ corner, and never as the difference of Owen's T from a normal tail.
 
 import functools
 import math
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.errors import InputError
 from jaxsk.parameters import is_traced
-from jaxsk.special.elementary import as_floats, is_double, log, stored
+from jaxsk.special.elementary import Batch, as_floats, is_double, log, stored
 from jaxsk.special.normal import LOG_2PI, mills_ratio
 
-Batch: TypeAlias = Float[Array, "..."]
 _ROOT_2PI = math.sqrt(2 * math.pi)
 
 

@@ -7,12 +7,14 @@ keeps the loop around it scalar. These are good to a few units in the last place
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
+
+Batch: TypeAlias = Float[Array, "..."]
 
 
 def as_floats(*values: Any) -> tuple[Float[Array, "..."], ...]:

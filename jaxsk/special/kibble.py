@@ -9,15 +9,20 @@ Its log has terms as large as ν/D that cancel. The forms here have them taken o
 
 import functools
 import math
-from typing import TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 
-from jaxsk.special.elementary import log, log1p, one_minus_exp, polynomial, stored, with_own_slope
+from jaxsk.special.elementary import (
+    Batch,
+    log,
+    log1p,
+    one_minus_exp,
+    polynomial,
+    stored,
+    with_own_slope,
+)
 
-Batch: TypeAlias = Float[Array, "..."]
 _SHIFT, _TERMS = 8, 6  # of Debye's expansion, which then errs by less than 3e-8
 
 

@@ -10,18 +10,16 @@ taken directly, so that nothing cancels for r ≥ 0, where the relative error is
 """
 
 import math
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxsk.special.elementary import as_floats, is_double
+from jaxsk.special.elementary import Batch, as_floats, is_double
 
-Batch: TypeAlias = Float[Array, "..."]
 _INDEPENDENT = math.tan(math.pi / 8)
 
 

@@ -1,17 +1,14 @@
 """The law of α·|X| + Y for standard normal X and Y, at one site and at two."""
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from jaxsk.special.bivariate_normal import log_wedge_chance
-from jaxsk.special.elementary import as_floats, log, log_add, stored
+from jaxsk.special.elementary import Batch, as_floats, log, log_add, stored
 from jaxsk.special.normal import LOG_2PI, normal_logcdf, normal_logpdf
-
-Batch: TypeAlias = Float[Array, "..."]
 
 
 @jax.jit

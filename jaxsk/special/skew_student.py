@@ -4,19 +4,16 @@ Its slant is α = δ/√(1 − δ²).
 """
 
 import math
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
 
-from jaxsk.special.elementary import as_floats, is_double, log1p
+from jaxsk.special.elementary import Batch, as_floats, is_double, log1p
 from jaxsk.special.pointwise import pointwise
 from jaxsk.special.student import student_cdf, student_logcdf, student_logpdf
 
-Batch: TypeAlias = Float[Array, "..."]
 _FAR = 1e15  # beyond which x²/(ν + x²) is 1, and x² may overflow
 
 

@@ -11,7 +11,6 @@ Putting A(s) − A(0) = (A(0) − ρ)·sinh² u leaves an integrand of one width
 """
 
 import math
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +18,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.special.elementary import as_floats, is_double, log, log1p, log1p_nonnegative, stored
+from jaxsk.special.elementary import (
+    Batch,
+    as_floats,
+    is_double,
+    log,
+    log1p,
+    log1p_nonnegative,
+    stored,
+)
 from jaxsk.special.student import log_gamma_ratio
-
-Batch: TypeAlias = Float[Array, "..."]
 
 
 def _midpoint_rule(k: Batch, l: Batch, c: Batch, d: Batch, m: Batch) -> tuple[Batch, ...]:
