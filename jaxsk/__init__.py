@@ -5,6 +5,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxsk import special
+from jaxsk._core.errors import InputError, InputWarning
+from jaxsk._core.parameters import Interval, parameter
+from jaxsk.bayes.adjustment import Adjustment
+from jaxsk.bayes.factor import factor
+from jaxsk.bayes.partitioned import ExtremesPosterior, fit_extremes
+from jaxsk.bayes.posterior import Posterior
+from jaxsk.bayes.sample import sample_posterior
 from jaxsk.correlations import (
     Anisotropic,
     Askey,
@@ -19,7 +26,7 @@ from jaxsk.correlations import (
     Separable,
     Wendland,
 )
-from jaxsk.data import Cutoff, Data, Mixed, Nearest, PairRule, Pairs, Sites
+from jaxsk.data import Data, Sites
 from jaxsk.diagnostics import (
     cross_validate,
     h_scatter,
@@ -30,25 +37,9 @@ from jaxsk.diagnostics import (
     tail_dependence_in_time,
     variogram,
 )
-from jaxsk.errors import InputError, InputWarning
-from jaxsk.extremes import ExtremesPosterior, fit_extremes
-from jaxsk.inference import (
-    Adjustment,
-    FitResult,
-    NestedTest,
-    Posterior,
-    Uncertainty,
-    bootstrap,
-    compare,
-    factor,
-    fit,
-    godambe,
-    likelihood_ratio_test,
-    loglik,
-    sample_posterior,
-    wald_test,
-)
+from jaxsk.fitting import FitResult, fit
 from jaxsk.io import load, read_csv, read_sites, save
+from jaxsk.likelihoods.loglik import loglik
 from jaxsk.models import (
     Field,
     Gaussian,
@@ -67,9 +58,14 @@ from jaxsk.models import (
     TwoPieceT,
     TwoPieceTukeyH,
 )
-from jaxsk.parameters import Interval, parameter
+from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule, Pairs
 from jaxsk.prediction import Prediction, Spread, grid, predict, simulate_conditional
 from jaxsk.simulation import simulate
+from jaxsk.uncertainty.bootstrap import bootstrap
+from jaxsk.uncertainty.compare import compare
+from jaxsk.uncertainty.godambe import godambe
+from jaxsk.uncertainty.nested import NestedTest, likelihood_ratio_test, wald_test
+from jaxsk.uncertainty.result import Uncertainty
 
 if TYPE_CHECKING:
     from jaxsk import plots

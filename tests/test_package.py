@@ -10,8 +10,8 @@ import zipfile
 from helpers import ROOT
 
 LAYERS = (
-    "special correlations models data simulation prediction inference extremes diagnostics io "
-    "plots cli"
+    "_core _backend special geometry correlations models data pairs conditioning simulation "
+    "prediction likelihoods fitting uncertainty bayes diagnostics io plots cli"
 )
 
 USE = """
@@ -58,10 +58,12 @@ def test_imports_point_down():
     assert set(layers) == {path.parent.name for path in package.glob("*/__init__.py")}
     for path in set(package.rglob("*.py")) - set(package.glob("__*.py")):
         layer = path.relative_to(package).parts[0]
-        height = layers.index(layer) if layer in layers else -1  # single modules lie below all
+        height = layers.index(layer)
         for first, *rest in imports(path):
             if first == "jaxsk":
                 assert not set(rest[:1]) & set(layers[height + 1 :]), f"{path} imports {rest}"
-                assert not any(re.match("_[^_]", name) for name in rest), f"{path} imports {rest}"
-            elif 0 <= height <= layers.index("models"):
+                assert not any(re.match("_[^_]", name) for name in rest[1:]), (
+                    f"{path} imports {rest}"
+                )
+            elif layer in ("special", "geometry", "correlations", "models"):
                 assert first not in ("pandas", "xarray", "pathlib", "os"), f"{path} uses {first}"

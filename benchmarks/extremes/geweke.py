@@ -17,10 +17,10 @@ import numpyro.distributions as dist
 from scipy import special, stats
 
 import jaxsk as sk
-from jaxsk.extremes.chain import Chain
-from jaxsk.extremes.fit import make_plan, make_unknowns
-from jaxsk.extremes.priors import Sizes
-from jaxsk.extremes.state import Cells, Evidence, sampler_params
+from jaxsk.bayes.partitioned.chain import Chain
+from jaxsk.bayes.partitioned.fit import make_plan, make_unknowns
+from jaxsk.bayes.partitioned.priors import Sizes
+from jaxsk.bayes.partitioned.state import Cells, CensoredData, sampler_params
 
 SITES, DAYS, THRESHOLD = 8, 5, 1.2
 CASES = {
@@ -102,7 +102,7 @@ class Experiment:
         centre, sigma = self.margin(params, cells)
         values = centre + sigma * (self.root(params) @ self.rng.normal(size=(SITES, DAYS)))
         known = np.where(self.missing, np.nan, values.T)
-        self.chain.evidence = Evidence.of(known, self.data.sites, THRESHOLD)
+        self.chain.observed = CensoredData.of(known, self.data.sites, THRESHOLD)
         self.chain.state = self.chain.state._replace(values=values)
 
     def members(self, place):

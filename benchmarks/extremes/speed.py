@@ -20,10 +20,10 @@ import scipy.linalg
 
 import jaxsk as sk
 from benchmarks.common import table
-from jaxsk.extremes.chain import Chain
-from jaxsk.extremes.fit import make_plan, make_unknowns
-from jaxsk.extremes.priors import Sizes
-from jaxsk.extremes.state import sampler_params
+from jaxsk.bayes.partitioned.chain import Chain
+from jaxsk.bayes.partitioned.fit import make_plan, make_unknowns
+from jaxsk.bayes.partitioned.priors import Sizes
+from jaxsk.bayes.partitioned.state import sampler_params
 
 SITES, DAYS, KNOTS, ROUNDS, TARGET = 400, 31, 10, 5, 50
 
@@ -53,8 +53,8 @@ def measure(data, model, share, linked, choleskys):
         for _ in range(ROUNDS)
     ]
     ours, unit = np.median(rounds, axis=0)
-    verdict = "met" if ours <= TARGET * unit else "MISSED"
-    return f"{share:.0%}", "yes" if linked else "no", 1e3 * ours, 1e3 * unit, ours / unit, verdict
+    checks = "met" if ours <= TARGET * unit else "MISSED"
+    return f"{share:.0%}", "yes" if linked else "no", 1e3 * ours, 1e3 * unit, ours / unit, checks
 
 
 def main():

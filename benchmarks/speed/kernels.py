@@ -12,11 +12,11 @@ import numpy as np
 import jaxsk as sk
 from benchmarks import baseline
 from benchmarks.common import ROOT, best_times, scattered, table, timed
-from jaxsk.inference import pairwise
-from jaxsk.inference.devices import Devices
-from jaxsk.inference.lanes import tuning
-from jaxsk.inference.layout import Layout
-from jaxsk.inference.pairwise import PairwiseObjective
+from jaxsk._backend.devices import Devices
+from jaxsk._backend.tuning import tuning
+from jaxsk._core.layout import Layout
+from jaxsk.likelihoods import pairwise
+from jaxsk.likelihoods.pairwise import PairwiseObjective
 from jaxsk.special import elementary
 
 COMMON, LENGTHSCALE = {"loc": 0.1, "scale": 1.1, "nugget": 0.1}, 3.0

@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 
 import jax
 
+from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.cli import commands
-from jaxsk.errors import InputError, unknown_name
 
 
 class _Parser(argparse.ArgumentParser):

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from jaxsk import correlations
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.parameters import IN_TIME, PLAIN, Role
 from jaxsk.correlations import Anisotropic, Correlation, Gneiting, Nested, Separable
 from jaxsk.correlations.composite import Composite
-from jaxsk.errors import InputError, unknown_name
-from jaxsk.parameters import IN_TIME, PLAIN, Role
 
 _ANISOTROPIC = "anisotropic-"
 

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 
 from jaxsk import models
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.parameters import as_parameter
 from jaxsk.cli import correlation
-from jaxsk.data import Cutoff, Data, Mixed, Nearest, PairRule
-from jaxsk.data.rules import MAX_PAIRS
+from jaxsk.data import Data
 from jaxsk.data.sites import EARTH_RADIUS
-from jaxsk.errors import InputError, unknown_name
-from jaxsk.inference import FitResult, fit
-from jaxsk.inference.fit import LIKELIHOODS
-from jaxsk.inference.vecchia.options import NEIGHBORS
+from jaxsk.fitting import FitResult, fit
+from jaxsk.fitting.fit import LIKELIHOODS
 from jaxsk.io import load, read_csv
-from jaxsk.parameters import as_parameter
+from jaxsk.likelihoods.vecchia.options import NEIGHBORS
+from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule
+from jaxsk.pairs.rules import MAX_PAIRS
 
 Parser = argparse.ArgumentParser
 Args = argparse.Namespace

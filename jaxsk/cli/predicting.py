@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.errors import InputError
 from jaxsk.cli.options import seed_key, split
-from jaxsk.errors import InputError
 from jaxsk.prediction import Spread
 from jaxsk.prediction.predict import METHODS
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsk.cli.options import seed_key
-from jaxsk.inference import Uncertainty
-from jaxsk.inference.uncertainty.godambe import METHODS
+from jaxsk.uncertainty.godambe import METHODS
+from jaxsk.uncertainty.result import Uncertainty
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

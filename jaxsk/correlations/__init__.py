@@ -7,12 +7,12 @@ from jaxsk.correlations.correlation import Correlation
 from jaxsk.correlations.dagum import Dagum
 from jaxsk.correlations.exponential import Exponential
 from jaxsk.correlations.gneiting import Gneiting
-from jaxsk.correlations.lag import Lag
 from jaxsk.correlations.matern import Matern
 from jaxsk.correlations.nested import Nested
 from jaxsk.correlations.separable import Separable
-from jaxsk.correlations.space import Space
 from jaxsk.correlations.wendland import Wendland
+from jaxsk.geometry.lag import Lag
+from jaxsk.geometry.space import Space
 
 __all__ = [
     "Anisotropic",

@@ -7,12 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.correlations.composite import Composite, check_part
-from jaxsk.correlations.correlation import Correlation
-from jaxsk.correlations.lag import Lag, Separation, distance_of, make_lag
-from jaxsk.correlations.space import Space
-from jaxsk.errors import InputError
-from jaxsk.parameters import (
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import (
     POSITIVE,
     Parameter,
     holding,
@@ -21,6 +17,10 @@ from jaxsk.parameters import (
     parameter,
     with_values,
 )
+from jaxsk.correlations.composite import Composite, check_part
+from jaxsk.correlations.correlation import Correlation
+from jaxsk.geometry.lag import Lag, Separation, distance_of, make_lag
+from jaxsk.geometry.space import Space
 
 _HALF_TURN = 180.0
 _MOST_RATIO = 1e3

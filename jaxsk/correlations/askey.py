@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsk._core.errors import InputError
 from jaxsk.correlations.correlation import Correlation
-from jaxsk.correlations.space import Space
 from jaxsk.correlations.spectra import wendland_log_spectra
-from jaxsk.errors import InputError
+from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log1p, one_minus_exp
 
 

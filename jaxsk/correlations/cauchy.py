@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsk._core.parameters import POSITIVE, Interval, Parameter, parameter
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
-from jaxsk.correlations.space import Space
-from jaxsk.parameters import POSITIVE, Interval, Parameter, parameter
+from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log1p, one_minus_exp
 
 

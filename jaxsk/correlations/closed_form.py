@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsk._core.parameters import Parameter, is_traced
 from jaxsk.correlations.correlation import Correlation
-from jaxsk.parameters import Parameter, is_traced
 from jaxsk.special.elementary import polynomial
 
 TAYLOR_POWERS = np.arange(19)

@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar, Self
 
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import Parameter, parts_of, values_of, with_parts
 from jaxsk.correlations.correlation import Correlation
-from jaxsk.correlations.space import Space
-from jaxsk.errors import InputError
-from jaxsk.parameters import Parameter, parts_of, values_of, with_parts
+from jaxsk.geometry.space import Space
 
 
 class Composite(Correlation):

@@ -11,11 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.correlations.lag import Lag, Separation, distance_of, make_lag
-from jaxsk.correlations.metric import stretch
-from jaxsk.correlations.space import Space
-from jaxsk.errors import InputError
-from jaxsk.parameters import (
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import (
     POSITIVE,
     Parameter,
     check_supports,
@@ -24,6 +21,9 @@ from jaxsk.parameters import (
     is_traced,
     parameter,
 )
+from jaxsk.geometry.lag import Lag, Separation, distance_of, make_lag
+from jaxsk.geometry.space import Space
+from jaxsk.geometry.stretch import stretch
 from jaxsk.special.elementary import as_floats, log
 
 # Stands for log 0 and log ∞: every power of x then takes its limit, and no product is 0·∞.

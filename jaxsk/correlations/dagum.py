@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsk._core.parameters import Interval, Parameter, parameter
 from jaxsk.correlations.cauchy import cauchy_exponent
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
-from jaxsk.correlations.space import Space
-from jaxsk.parameters import Interval, Parameter, parameter
+from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import one_minus_exp
 
 

@@ -25,8 +25,8 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import gamma, rgamma
 
+from jaxsk._core.parameters import Parameter, is_traced
 from jaxsk.correlations.polynomials import exprel, polynomial_at, slope_at
-from jaxsk.parameters import Parameter, is_traced
 from jaxsk.special.elementary import as_floats, is_double
 
 Slopes = tuple[Array, Array, Array]  # a value, and its derivatives in log x and in ν

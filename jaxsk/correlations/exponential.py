@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.correlations.correlation import Correlation
-from jaxsk.correlations.space import Space
 from jaxsk.correlations.spectra import matern_log_spectra
+from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import one_minus_exp
 
 

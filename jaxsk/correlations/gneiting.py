@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import POSITIVE, Interval, Parameter, holding, is_traced, parameter
 from jaxsk.correlations.cauchy import cauchy_exponent
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation, log_ratio
-from jaxsk.correlations.lag import Separation, time_of
-from jaxsk.correlations.space import Space
-from jaxsk.errors import InputError
-from jaxsk.parameters import POSITIVE, Interval, Parameter, holding, is_traced, parameter
+from jaxsk.geometry.lag import Separation, time_of
+from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import one_minus_exp
 
 

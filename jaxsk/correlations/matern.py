@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import comb, gammaln, kve, perm, rgamma
 
+from jaxsk._core.parameters import Interval, Parameter, parameter
 from jaxsk.correlations.closed_form import TAYLOR_POWERS, ClosedForm, whole_value
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
 from jaxsk.correlations.expansion import Expansion
 from jaxsk.correlations.exponential import Exponential
-from jaxsk.correlations.space import Space
 from jaxsk.correlations.spectra import matern_log_spectra
-from jaxsk.parameters import Interval, Parameter, parameter
+from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log
 
 _SMOOTHEST = 100

@@ -7,12 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.correlations.composite import Composite, check_part
-from jaxsk.correlations.correlation import Correlation
-from jaxsk.correlations.lag import Separation
-from jaxsk.correlations.space import Space
-from jaxsk.errors import InputError
-from jaxsk.parameters import (
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import (
     Interval,
     Parameter,
     Simplex,
@@ -26,6 +22,10 @@ from jaxsk.parameters import (
     with_parts,
     with_values,
 )
+from jaxsk.correlations.composite import Composite, check_part
+from jaxsk.correlations.correlation import Correlation
+from jaxsk.geometry.lag import Separation
+from jaxsk.geometry.space import Space
 
 _USAGE = "Nested(Exponential(), Matern())"
 _SPREADS = (6.0, 40.0)  # of the longest lengthscale over the shortest, in a fit's guesses

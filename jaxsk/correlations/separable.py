@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk._core.parameters import IN_TIME, holding
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation
-from jaxsk.correlations.lag import Separation, time_of
-from jaxsk.correlations.space import Space
-from jaxsk.parameters import IN_TIME, holding
+from jaxsk.geometry.lag import Separation, time_of
+from jaxsk.geometry.space import Space
 
 _USAGE = "Separable(Matern(), Exponential())"
 

@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 from numpy.polynomial.polynomial import polyval
 from scipy.special import binom, gamma, kv, loggamma, rgamma
 
-from jaxsk.correlations.space import Space
+from jaxsk.geometry.space import Space
 
 LogSpectra = Float[np.ndarray, "n frequencies"]
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import Polynomial
 from scipy.special import beta, binom, log_expit, poch
 
+from jaxsk._core.parameters import Interval, Parameter, is_traced, parameter
 from jaxsk.correlations.askey import Askey, as_power, check_power, least_power
 from jaxsk.correlations.closed_form import TAYLOR_POWERS, ClosedForm, whole_value
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
 from jaxsk.correlations.expansion import Expansion
-from jaxsk.correlations.space import Space
 from jaxsk.correlations.spectra import wendland_log_spectra
-from jaxsk.parameters import Interval, Parameter, is_traced, parameter
+from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log1p
 
 _SMOOTHEST = 30

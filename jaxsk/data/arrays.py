@@ -1,19 +1,13 @@
 """Whatever a caller holds numbers in, turned into float64 arrays of our own."""
 
-import copy
-import numbers
-from collections import Counter
-from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsk.errors import InputError
-
-Module = TypeVar("Module", bound=eqx.Module)
+from jaxsk._core.arguments import as_list
+from jaxsk._core.errors import InputError
 
 # Text that stands for a missing value, in lower case.
 MISSING_TEXT = frozenset(["", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"])
@@ -104,35 +98,6 @@ def place_of(values: Any, shape: tuple[int, ...], flat: int) -> str:
     return f"row {flat}"
 
 
-def as_list(entries: Any) -> list[Any]:
-    """Nothing, one entry or several, as a list."""
-    if entries is None:
-        return []
-    several = isinstance(entries, Iterable) and not isinstance(entries, str | bytes)
-    return list(entries) if several and getattr(entries, "shape", None) != () else [entries]
-
-
-def as_names(names: Any, kind: str) -> tuple[str, ...]:
-    """One name or several, none of which may stand twice."""
-    entries = as_list(names)
-    if any(isinstance(name, float | list | np.ndarray) for name in entries):
-        raise InputError(f"A {kind} is given by its name here, not by its numbers.")
-    result = tuple(map(str, entries))
-    for name, count in Counter(result).items():
-        if count > 1:
-            raise InputError(f"The {kind} {name!r} is named twice: give each a name of its own.")
-    return result
-
-
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A whole number, which may be written as a float such as 1e9."""
-    value = value.item() if getattr(value, "shape", None) == () else value
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_real and least <= value < np.inf and value % 1 == 0):
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def as_selection(index: Any, length: int) -> slice | np.ndarray:
     """An index that keeps its axis: a slice, a mask or positions, of which one is a list of one."""
     if isinstance(index, slice):
@@ -149,16 +114,3 @@ def rounding(coordinates: Float[np.ndarray, "..."]) -> float:
     """How far the rounding of these coordinates can move the difference of two."""
     largest = max(np.nanmax(coordinates, initial=0), -np.nanmin(coordinates, initial=0))
     return float(8 * np.finfo(float).eps * largest)
-
-
-def evolve(module: Module, **fields: Any) -> Module:
-    """A copy with these fields replaced. Nothing is converted or checked."""
-    result = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(result, name, value)
-    return result
-
-
-def counted(count: int, noun: str) -> str:
-    """As in "1 site" and "2,000 sites"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

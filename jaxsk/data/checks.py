@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.data.arrays import counted
+from jaxsk._core.arguments import counted
+from jaxsk._core.errors import InputError, warn
 from jaxsk.data.data import Data
 from jaxsk.data.places import Places
-from jaxsk.errors import InputError, warn
 
 _ROUNDING = 8 * np.finfo(float).eps
 _COLLINEAR = 1e-6  # the share of a covariate's spread that the others must leave unexplained

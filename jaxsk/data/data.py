@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxsk.data.arrays import as_list, as_names, as_numbers, as_selection, counted, evolve
-from jaxsk.data.codes import warn_of_codes
+from jaxsk._core.arguments import as_list, as_names, counted
+from jaxsk._core.errors import InputError, warn
+from jaxsk._core.parameters import evolve, is_traced
+from jaxsk.data.arrays import as_numbers, as_selection
 from jaxsk.data.frames import (
     column_of,
     make_frame,
@@ -17,13 +19,12 @@ from jaxsk.data.frames import (
     site_columns,
     site_numbers,
 )
-from jaxsk.data.geometry import has_geometry
+from jaxsk.data.geoframes import has_geometry
 from jaxsk.data.gridded import read_gridded
 from jaxsk.data.labels import replicate_numbers
+from jaxsk.data.missing_sentinels import warn_of_codes
 from jaxsk.data.sites import EARTH_RADIUS, Sites
 from jaxsk.data.times import warn_of_date_numbers
-from jaxsk.errors import InputError, warn
-from jaxsk.parameters import is_traced
 
 
 class Data(eqx.Module):

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from jaxsk.data.arrays import as_names, as_numbers
-from jaxsk.data.geometry import has_geometry, point_columns
+from jaxsk._core.arguments import as_names
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk.data.arrays import as_numbers
+from jaxsk.data.geoframes import has_geometry, point_columns
 from jaxsk.data.times import as_times
-from jaxsk.errors import InputError, unknown_name
 
 
 def axes_given(**axes: Any) -> dict[str, Any]:

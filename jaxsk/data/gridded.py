@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsk.data.arrays import as_names, as_numbers
+from jaxsk._core.arguments import as_names
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk.data.arrays import as_numbers
 from jaxsk.data.frames import axes_given, folded
 from jaxsk.data.times import as_times
-from jaxsk.errors import InputError, unknown_name
 
 # What marks a coordinate as an axis: its units or standard name in the CF conventions, or its name.
 _MARKS = {

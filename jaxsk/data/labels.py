@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxsk.data.arrays import MISSING_TEXT, as_list
-from jaxsk.errors import InputError
+from jaxsk._core.arguments import as_list
+from jaxsk._core.errors import InputError
+from jaxsk.data.arrays import MISSING_TEXT
 
 _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](?:\d{4}|\d\d)\b")
 _PLAIN_DATE = re.compile(

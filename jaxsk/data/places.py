@@ -6,20 +6,18 @@ Taking repeated sites as one keeps a k-d tree quick however many rows share a pl
 import copy
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxsk.correlations import Space
 from jaxsk.data.data import Data
+from jaxsk.geometry import Space
+from jaxsk.geometry.neighbors import Index, first_equal, search_tree
 
-Index: TypeAlias = Int[np.ndarray, " n"]
-GRID = 2.0**32  # steps across the points, to which `rounded` takes them
 
-
-class Share(NamedTuple):
+class HostShard(NamedTuple):
     """Part `rank` of `size` disjoint parts of the pairs: those found from every size-th place."""
 
     rank: int = 0
@@ -117,50 +115,9 @@ class Places:
                 yield self._members[i], self._members[j]
 
 
-def search_tree(points: Float[np.ndarray, "n dim"]) -> KDTree:
-    """With sliding-midpoint splits, which build in half the time of medians and search as fast."""
-    return KDTree(points, leafsize=16, balanced_tree=False, compact_nodes=False)
-
-
 def same_gaps(values: Float[np.ndarray, "replicates ..."]) -> list[Index]:
     """The replicates, in groups that lack the same values."""
     groups: dict[bytes, list[int]] = {}
     for replicate, own in enumerate(values):
         groups.setdefault(np.packbits(np.isnan(own)).tobytes(), []).append(replicate)
     return [np.array(group) for group in groups.values()]
-
-
-def rounded(points: Float[np.ndarray, "n axes"]) -> Float[np.ndarray, "n axes"]:
-    """Whole numbers, so that ties in distance fall alike whatever the unit and the origin."""
-    shifted = points - points.min(axis=0)
-    return np.round(shifted * (GRID / (shifted.max() or 1.0)))
-
-
-def remoteness(points: Float[np.ndarray, "n axes"]) -> Float[np.ndarray, " n"]:
-    """Distance from the centre, which orders points alike in any row order, unit or rotation."""
-    radius = np.linalg.norm(points - points.mean(axis=0), axis=1)
-    return np.round(radius / radius.max() * 2**30)
-
-
-def first_equal(points: Float[np.ndarray, "n dim"]) -> Index | None:
-    """For each point the first that equals it, or `None` if all differ."""
-    suspects = np.flatnonzero(_may_repeat(points))
-    if not suspects.size:
-        return None
-    order = suspects[np.lexsort(points[suspects].T)]
-    is_new = np.append(True, (points[order[1:]] != points[order[:-1]]).any(axis=1))
-    if is_new.all():
-        return None
-    first = np.arange(len(points))
-    first[order] = order[is_new][np.cumsum(is_new) - 1]
-    return first
-
-
-def _may_repeat(points: Float[np.ndarray, "n dim"]) -> Bool[np.ndarray, " n"]:
-    """Equal points have equal projections, and sorting those is far quicker than sorting rows."""
-    key = functools.reduce(lambda total, axis: total * np.e + axis, points.T)
-    ordered = np.sort(key)
-    repeated = np.unique(ordered[1:][ordered[1:] == ordered[:-1]])
-    if not repeated.size:
-        return np.zeros(len(key), bool)
-    return repeated[np.searchsorted(repeated[:-1], key)] == key

@@ -10,20 +10,13 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import cosdg, sindg
 
-from jaxsk.correlations import Space
-from jaxsk.data.arrays import (
-    as_names,
-    as_numbers,
-    as_selection,
-    counted,
-    evolve,
-    place_of,
-    rounding,
-)
+from jaxsk._core.arguments import as_names, counted
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.parameters import evolve, is_traced
+from jaxsk.data.arrays import as_numbers, as_selection, place_of, rounding
 from jaxsk.data.frames import axes_given, make_frame, site_columns
 from jaxsk.data.times import as_times, to_dates, to_days
-from jaxsk.errors import InputError, unknown_name
-from jaxsk.parameters import is_traced
+from jaxsk.geometry import Space
 
 EARTH_RADIUS = 6371.0
 _METRICS = ("great-circle", "chordal")

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxsk.correlations.lag import in_days
-from jaxsk.data.arrays import MISSING_TEXT, as_list, as_numbers, place_of
+from jaxsk._core.arguments import as_list
+from jaxsk._core.errors import InputError, warn
+from jaxsk.data.arrays import MISSING_TEXT, as_numbers, place_of
 from jaxsk.data.labels import date_readings, is_date
-from jaxsk.errors import InputError, warn
+from jaxsk.geometry.lag import in_days
 
 _DAY = 86_400_000_000  # microseconds
 _MOMENTS = datetime.date, np.datetime64, pd.Period

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import evolve
 from jaxsk.data import Data, check_fittable
-from jaxsk.data.arrays import evolve
 from jaxsk.data.places import Places
 from jaxsk.diagnostics.neighbors import nearest
 from jaxsk.diagnostics.residuals import less, observed, variable_names
-from jaxsk.errors import InputError
-from jaxsk.inference.start import describe, least_squares
+from jaxsk.fitting.initial_guesses import describe, least_squares
 from jaxsk.models import Sample
 
 _ORDERS = (1, 5, 10, 20, 50)

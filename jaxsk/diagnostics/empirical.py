@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsk._core.arguments import as_count, as_list, counted
+from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_count, as_list, as_numbers, counted
+from jaxsk.data.arrays import as_numbers
 from jaxsk.diagnostics.lags import Cone, blocks_within, diameter, subsample
 from jaxsk.diagnostics.residuals import Source, find_variable, observed, residuals
 from jaxsk.diagnostics.time_lags import TimeLags
-from jaxsk.errors import InputError, unknown_name, warn
 
 MAX_PAIRS = 50_000_000  # all those of 10,000 sites
 _ESTIMATORS = ("classical", "robust")
 _MOST_BINS = 100_000
 _TERMS = 2**17  # increments at a time
 
-Fields = Float[np.ndarray, "fields sites replicates"]
+SimulatedData = Float[np.ndarray, "fields sites replicates"]
 
 
 def variogram(
@@ -90,7 +91,7 @@ def find_components(data: Data, components: Any) -> tuple[int, int]:
     return given[0], given[-1]
 
 
-def _observed_fields(data: Data, components: tuple[int, int]) -> tuple[Fields, Sites]:
+def _observed_fields(data: Data, components: tuple[int, int]) -> tuple[SimulatedData, Sites]:
     """The one or two variables, where both are observed, at the sites where that ever happens."""
     fields = np.stack([observed(data, k).T for k in dict.fromkeys(components)])
     missing = np.isnan(fields).any(axis=0)
@@ -132,7 +133,7 @@ def _search(sites: Sites, distance: float, lags: TimeLags | None) -> tuple[np.nd
 
 
 def _estimate(
-    fields: Fields,
+    fields: SimulatedData,
     sites: Sites,
     edges: np.ndarray,
     cone: Cone | None,
@@ -160,7 +161,7 @@ def _estimate(
     )
 
 
-def _polarized(fields: Fields) -> tuple[Fields, Float[np.ndarray, " 2"]]:
+def _polarized(fields: SimulatedData) -> tuple[SimulatedData, Float[np.ndarray, " 2"]]:
     """γ(u, v) = (γ(u + v) − γ(u − v))/4, for variables scaled to have a like spread."""
     spreads = [np.nanstd(field) or 1.0 for field in fields]
     u, v = (field / spread for field, spread in zip(fields, spreads, strict=True))
@@ -168,7 +169,7 @@ def _polarized(fields: Fields) -> tuple[Fields, Float[np.ndarray, " 2"]]:
 
 
 def _sums(
-    fields: Fields,
+    fields: SimulatedData,
     sites: Sites,
     edges: np.ndarray,
     cone: Cone | None,

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from jaxsk._core.arguments import as_count, counted
+from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.data import Sites
-from jaxsk.data.arrays import as_count, as_numbers, counted
-from jaxsk.errors import InputError, unknown_name
+from jaxsk.data.arrays import as_numbers
 from jaxsk.simulation.keys import generator
 
 Labels = Int[np.ndarray, " sites"]

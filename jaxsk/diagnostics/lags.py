@@ -9,11 +9,11 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 from scipy.special import cosdg, sindg
 
-from jaxsk.correlations import Space
+from jaxsk._core.errors import InputError
 from jaxsk.data import Sites
 from jaxsk.data.arrays import as_numbers
-from jaxsk.data.places import Index
-from jaxsk.errors import InputError
+from jaxsk.geometry import Space
+from jaxsk.geometry.neighbors import Index
 
 Points = Float[np.ndarray, "n dim"]
 _LEAF, _BLOCK = 128, 2**16  # a block of distances stays in the cache

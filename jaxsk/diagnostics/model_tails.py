@@ -11,16 +11,16 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import expit
 
-from jaxsk.correlations import Lag
-from jaxsk.correlations.lag import distance_of, time_of
+from jaxsk._core.arguments import as_count, expect
+from jaxsk._core.errors import InputError
+from jaxsk.bayes.partitioned import ExtremesPosterior
+from jaxsk.bayes.partitioned.days import draw_two_days
 from jaxsk.data import Sites
-from jaxsk.data.arrays import as_count, as_numbers
-from jaxsk.data.conform import expect
+from jaxsk.data.arrays import as_numbers
 from jaxsk.diagnostics.residuals import Fitted, find_variable
 from jaxsk.diagnostics.tails import as_level, coefficients, count_pairs, exceedances
-from jaxsk.errors import InputError
-from jaxsk.extremes import ExtremesPosterior
-from jaxsk.extremes.days import draw_two_days
+from jaxsk.geometry import Lag
+from jaxsk.geometry.lag import distance_of, time_of
 from jaxsk.models import Model
 from jaxsk.simulation import simulate
 from jaxsk.simulation.keys import generator

@@ -9,12 +9,13 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
+from jaxsk._core.arguments import as_count
+from jaxsk._core.errors import InputError
 from jaxsk.data import Data
-from jaxsk.data.arrays import as_count, as_numbers
-from jaxsk.data.places import Index
-from jaxsk.data.space_time import steps_of
+from jaxsk.data.arrays import as_numbers
 from jaxsk.diagnostics.residuals import Source, find_replicate, find_variable, observed, residuals
-from jaxsk.errors import InputError
+from jaxsk.geometry.neighbors import Index
+from jaxsk.pairs.space_time import steps_of
 
 Neighbors = Int[np.ndarray, "n k"]
 

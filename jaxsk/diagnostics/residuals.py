@@ -6,12 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxsk._core.arguments import expect
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.parameters import evolve
+from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.data import Data
-from jaxsk.data.arrays import evolve
-from jaxsk.data.conform import covariate_effect, expect
-from jaxsk.errors import InputError, unknown_name
-from jaxsk.extremes import ExtremesPosterior
-from jaxsk.inference import FitResult
+from jaxsk.data.binding import covariate_effect
+from jaxsk.fitting import FitResult
 
 Fitted: TypeAlias = FitResult | ExtremesPosterior  # each has its `data` and a `model`
 Source: TypeAlias = Data | Fitted

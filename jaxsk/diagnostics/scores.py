@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsk._core.arguments import counted, expect
+from jaxsk._core.errors import InputError, warn
 from jaxsk.data import Data
-from jaxsk.data.arrays import as_numbers, counted
-from jaxsk.data.conform import expect
-from jaxsk.errors import InputError, warn
+from jaxsk.data.arrays import as_numbers
 from jaxsk.prediction import Prediction
 from jaxsk.prediction.laws import Law, Values
 from jaxsk.prediction.prediction import as_chances, as_levels

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
+from jaxsk._core.arguments import as_count, counted
+from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_count, as_numbers, counted
-from jaxsk.data.places import first_equal
+from jaxsk.data.arrays import as_numbers
 from jaxsk.data.times import as_times, to_days
 from jaxsk.diagnostics.empirical import MAX_PAIRS, bin_edges, binned_pairs
 from jaxsk.diagnostics.lags import Cone, subsample
 from jaxsk.diagnostics.residuals import Source, find_variable, observed, residuals
-from jaxsk.errors import InputError, unknown_name, warn
+from jaxsk.geometry.neighbors import first_equal
 
 _MARGINS = ("pooled", "site")
 _MOST_CELLS = 10**8  # of a table of times by places

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsk._core.errors import InputError
 from jaxsk.data import Sites
 from jaxsk.data.arrays import rounding
-from jaxsk.data.space_time import steps_of
 from jaxsk.data.times import as_duration
-from jaxsk.errors import InputError
+from jaxsk.pairs.space_time import steps_of
 
 _STEPS = 4  # how many time lags there are by default
 

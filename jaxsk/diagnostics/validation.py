@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from jaxsk.data import Nearest, Pairs
-from jaxsk.data.arrays import evolve
-from jaxsk.data.conform import expect
+from jaxsk._core.arguments import expect
+from jaxsk._core.errors import InputError, InputWarning, warn
+from jaxsk._core.parameters import evolve
+from jaxsk._core.progress import Progress
 from jaxsk.diagnostics.folds import make_folds
 from jaxsk.diagnostics.scores import Tally
-from jaxsk.errors import InputError, InputWarning, warn
-from jaxsk.inference import FitResult, fit
+from jaxsk.fitting import FitResult, fit
+from jaxsk.pairs import Nearest, Pairs
 from jaxsk.prediction.predict import predict, predict_drop_one
-from jaxsk.progress import Progress
 
 Mask = Bool[np.ndarray, " sites"]
 

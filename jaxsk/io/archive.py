@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 
 FORMAT, VERSION = "jaxsk", 1
 DTYPES = frozenset(

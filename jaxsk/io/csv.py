@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from jaxsk._core.arguments import as_list
+from jaxsk._core.errors import InputError
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_list
 from jaxsk.data.frames import axes_given
 from jaxsk.data.sites import EARTH_RADIUS
-from jaxsk.errors import InputError
 from jaxsk.io.table import read_table
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 
 _OTHER = {".": ",", ",": "."}
 _SPACED = re.compile(r"[-+]?\d{1,3}(?:[ \u00a0\u202f\u2009'’]\d{3})+(?:[.,]\d*)?")

@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from jaxsk._core.errors import InputError
 from jaxsk.data.frames import find_column, folded
-from jaxsk.errors import InputError
 from jaxsk.io.source import Source
 
 _DELIMITERS = ",;\t|"

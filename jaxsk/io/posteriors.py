@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.errors import InputError
+from jaxsk.bayes.partitioned import ExtremesPosterior
+from jaxsk.bayes.partitioned.checks import check_model
+from jaxsk.bayes.partitioned.run import LEAST_DRAWS, States
 from jaxsk.data import Data
-from jaxsk.data.conform import conform
-from jaxsk.errors import InputError
-from jaxsk.extremes import ExtremesPosterior
-from jaxsk.extremes.checks import check_model
-from jaxsk.extremes.run import LEAST_DRAWS, States
+from jaxsk.data.binding import bind_to_data
 from jaxsk.io.records import Encoder, check_types
 
 _TYPES: dict[str, Any] = {"data": Data, "threshold": float | None, "persistence": dict | None}
@@ -28,7 +28,7 @@ def build_posterior(*, names: Any, states: Any, **fields: Any) -> ExtremesPoster
     """From the decoded record, whose parts must belong together."""
     posterior = ExtremesPosterior(**fields, states=States(**states))
     check_types(posterior, _TYPES | {"entries": np.ndarray})
-    model: Any = conform(posterior.model, data := posterior.data)
+    model: Any = bind_to_data(posterior.model, data := posterior.data)
     check_model(model, data, autoregressive=False)
     (chains, draws, size), (rows, sigma, *_) = posterior.entries.shape, posterior.states
     cells = len(rows), data.n_replicates, model.knots if model.is_partitioned else 1

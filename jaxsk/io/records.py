@@ -15,9 +15,10 @@ import pandas as pd
 
 import jaxsk
 from jaxsk import correlations, models
-from jaxsk.data import Data, Pairs, Sites
-from jaxsk.errors import InputError, warn
+from jaxsk._core.errors import InputError, warn
+from jaxsk.data import Data, Sites
 from jaxsk.io.archive import DTYPES, Refusal
+from jaxsk.pairs import Pairs
 
 _DATES = np.dtype("datetime64[us]")
 _INLINE = 64  # parameters of up to so many entries stand in the manifest, to be read by people

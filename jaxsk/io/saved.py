@@ -8,19 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsk.data import Data, Pairs
-from jaxsk.data.arrays import as_count, as_list
-from jaxsk.data.conform import conform, expect
-from jaxsk.errors import InputError, InputWarning, unknown_name
-from jaxsk.extremes import ExtremesPosterior
-from jaxsk.inference import FitResult
-from jaxsk.inference.fit import LIKELIHOODS
-from jaxsk.inference.rows import check_pairs
+from jaxsk._core.arguments import as_count, as_list, expect
+from jaxsk._core.errors import InputError, InputWarning, unknown_name
+from jaxsk._core.parameters import check_names
+from jaxsk.bayes.partitioned import ExtremesPosterior
+from jaxsk.data import Data
+from jaxsk.data.binding import bind_to_data
+from jaxsk.fitting import FitResult
+from jaxsk.fitting.fit import LIKELIHOODS
 from jaxsk.io.archive import Refusal, read_archive, write_archive
 from jaxsk.io.posteriors import build_posterior, encode_posterior
 from jaxsk.io.records import Decoder, Encoder, check_types
 from jaxsk.io.write import as_path, atomic_path
-from jaxsk.parameters import check_names
+from jaxsk.likelihoods.pair_terms import check_pairs
+from jaxsk.pairs import Pairs
 
 
 def save(result: FitResult | ExtremesPosterior, path: Any) -> None:
@@ -101,7 +102,7 @@ def _check_fit(result: FitResult) -> None:
     kinds |= {"message": str, "likelihood": str, "neighbors": int | None}
     kinds |= dict.fromkeys(["fixed", "unidentified", "notes"], tuple)
     check_types(result, kinds)
-    conform(result.model, result.data)
+    bind_to_data(result.model, result.data)
     check_names(result.model, (*result.fixed, *result.on_bound, *result.unidentified))
     if result.likelihood not in LIKELIHOODS:
         raise unknown_name("likelihood", result.likelihood, LIKELIHOODS)

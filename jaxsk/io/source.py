@@ -10,7 +10,7 @@ import re
 import zlib
 from typing import Any, NamedTuple
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 
 _OPENERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,

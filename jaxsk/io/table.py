@@ -13,10 +13,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsk.data.arrays import MISSING_TEXT, as_list, counted
+from jaxsk._core.arguments import as_list, counted
+from jaxsk._core.errors import InputError, warn
+from jaxsk.data.arrays import MISSING_TEXT
 from jaxsk.data.frames import find_column, folded
 from jaxsk.data.times import holds_dates
-from jaxsk.errors import InputError, warn
 from jaxsk.io.decimals import marks_in, tidy, with_points
 from jaxsk.io.header import Header, find_header, split_rows
 from jaxsk.io.source import read_source

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NEGATIVE_NUMBER = re.compile(r"\s*-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)

@@ -1,23 +1,23 @@
 """The families of random fields, one to a file."""
 
+from jaxsk.models.families.gaussian import Gaussian
+from jaxsk.models.families.partitioned.region import Region
+from jaxsk.models.families.partitioned.skew_t import PartitionedSkewT
+from jaxsk.models.families.skew_gaussian import SkewGaussian
+from jaxsk.models.families.skew_t import SkewT
+from jaxsk.models.families.student_t import StudentT
+from jaxsk.models.families.tukey_gh import TukeyGH
+from jaxsk.models.families.tukey_h import TukeyH
+from jaxsk.models.families.two_piece import TwoPieceGaussian, TwoPieceT, TwoPieceTukeyH
 from jaxsk.models.field import Field
-from jaxsk.models.form import LatentForm
-from jaxsk.models.gaussian import Gaussian
+from jaxsk.models.latent_form import LatentForm
 from jaxsk.models.model import Latents, Model, Sample
 from jaxsk.models.moment_matched import MomentMatched
-from jaxsk.models.multivariate import MultivariateField
-from jaxsk.models.multivariate_gaussian import MultivariateGaussian
-from jaxsk.models.multivariate_skew_gaussian import MultivariateSkewGaussian
-from jaxsk.models.partitioned_skew_t import PartitionedSkewT
-from jaxsk.models.region import Region
-from jaxsk.models.skew_gaussian import SkewGaussian
-from jaxsk.models.skew_t import SkewT
-from jaxsk.models.student_t import StudentT
+from jaxsk.models.multivariate.field import MultivariateField
+from jaxsk.models.multivariate.gaussian import MultivariateGaussian
+from jaxsk.models.multivariate.skew_gaussian import MultivariateSkewGaussian
 from jaxsk.models.transformed import TransformedGaussian
-from jaxsk.models.tukey_gh import TukeyGH
-from jaxsk.models.tukey_h import TukeyH
 from jaxsk.models.two_piece import TwoPiece
-from jaxsk.models.two_piece_families import TwoPieceGaussian, TwoPieceT, TwoPieceTukeyH
 
 __all__ = [
     "Field",

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.parameters import POSITIVE, Interval, Parameter, check_supports, parameter
 from jaxsk.correlations import Correlation
-from jaxsk.errors import InputError, unknown_name
 from jaxsk.models.model import Model
-from jaxsk.parameters import POSITIVE, Interval, Parameter, check_supports, parameter
 from jaxsk.special.elementary import is_double
 
 

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.correlations import Correlation, Space
-from jaxsk.errors import InputError
-from jaxsk.models.form import LatentForm
-from jaxsk.parameters import (
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import (
     Parameter,
     as_parameter,
     check_names,
@@ -22,6 +20,9 @@ from jaxsk.parameters import (
     values_of,
     with_values,
 )
+from jaxsk.correlations import Correlation
+from jaxsk.geometry import Space
+from jaxsk.models.latent_form import LatentForm
 
 
 class Sample(NamedTuple):
@@ -38,7 +39,7 @@ class Sample(NamedTuple):
     kurtosis: Any  # in excess of the Gaussian's
 
 
-class Places(Protocol):
+class SiteView(Protocol):
     """What a model may read of `Sites`."""
 
     @property
@@ -202,7 +203,7 @@ class Model(eqx.Module):
                 raise InputError(f"{type(self).__name__} models one variable: give one {name}.")
         return self
 
-    def for_sites(self, sites: Places) -> Self:
+    def for_sites(self, sites: SiteView) -> Self:
         """This model, with what it leaves to the sites filled in. They may be traced."""
         return self
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.correlations import Space
-from jaxsk.errors import InputError
-from jaxsk.models.gaussian import Gaussian
-from jaxsk.models.model import Model, Places, Sample
-from jaxsk.parameters import Parameter, with_values
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import Parameter, with_values
+from jaxsk.geometry import Space
+from jaxsk.models.families.gaussian import Gaussian
+from jaxsk.models.model import Model, Sample, SiteView
 from jaxsk.special.elementary import log
 from jaxsk.special.normal import bvn_logpdf
 
@@ -107,7 +107,7 @@ class MomentMatched(Model):
     def for_variables(self, count: int) -> Self:
         return dataclasses.replace(self, model=self.model.for_variables(count))
 
-    def for_sites(self, sites: Places) -> Self:
+    def for_sites(self, sites: SiteView) -> Self:
         return dataclasses.replace(self, model=self.model.for_sites(sites))
 
     def marginal(self, component: Any) -> Self:

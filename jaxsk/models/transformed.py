@@ -11,8 +11,8 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxsk.models.families.gaussian import standard_field
 from jaxsk.models.field import Field
-from jaxsk.models.gaussian import standard_field
 from jaxsk.models.model import Latents, Model
 from jaxsk.special.elementary import as_floats, log
 from jaxsk.special.inverse import invert_cdf

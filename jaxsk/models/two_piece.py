@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxsk._core.parameters import Interval, Parameter, parameter, with_values
 from jaxsk.models.field import Field
-from jaxsk.models.form import LatentForm, Sides
+from jaxsk.models.latent_form import LatentForm, Sides
 from jaxsk.models.model import Latents, Sample
-from jaxsk.parameters import Interval, Parameter, parameter, with_values
 from jaxsk.special.elementary import log, log_add
 from jaxsk.special.owen import central_quantile, owen_part
 

@@ -7,9 +7,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxsk.data.conform import expect
+from jaxsk._core.arguments import expect
+from jaxsk._core.errors import unknown_name
 from jaxsk.diagnostics.residuals import Fitted, Source, data_of, variable_names
-from jaxsk.errors import unknown_name
 from jaxsk.io.write import as_path, atomic_path
 
 DATA, FILL, FITTED, REFERENCE = "#1f5f99", "#a9c6e0", "#d1451b", "#555555"

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxsk import diagnostics
-from jaxsk.correlations import Lag
-from jaxsk.data.arrays import counted
+from jaxsk._core.arguments import counted
+from jaxsk._core.errors import InputError, InputWarning
 from jaxsk.diagnostics.empirical import find_components
 from jaxsk.diagnostics.residuals import Source, data_of, find_variable
-from jaxsk.errors import InputError, InputWarning
-from jaxsk.inference import FitResult
+from jaxsk.fitting import FitResult
+from jaxsk.geometry import Lag
 from jaxsk.plots.canvas import DATA, FITTED, add_legend, axes_for, residual_label
 from jaxsk.plots.fitted import fitted, fitted_label
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 from jaxsk.plots.canvas import FITTED
 from jaxsk.plots.maps import View
 from jaxsk.prediction import Prediction

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsk._core.errors import InputError, warn
 from jaxsk.diagnostics.residuals import Fitted, Source
-from jaxsk.errors import InputError, warn
 from jaxsk.models import Model
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxsk import diagnostics
-from jaxsk.data.arrays import as_numbers, counted
-from jaxsk.data.conform import expect
+from jaxsk._core.arguments import counted, expect
+from jaxsk._core.errors import InputError
+from jaxsk.data.arrays import as_numbers
 from jaxsk.diagnostics.residuals import (
     Source,
     data_of,
@@ -18,7 +19,6 @@ from jaxsk.diagnostics.residuals import (
     residuals,
     variable_names,
 )
-from jaxsk.errors import InputError
 from jaxsk.plots.canvas import DATA, FILL, FITTED, add_legend, axes_for, plain
 from jaxsk.plots.surface import (
     Column,

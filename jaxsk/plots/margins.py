@@ -8,10 +8,11 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from jaxsk.data.arrays import as_count, as_numbers, counted
+from jaxsk._core.arguments import as_count, counted
+from jaxsk._core.errors import InputError
+from jaxsk.data.arrays import as_numbers
 from jaxsk.diagnostics import scores
 from jaxsk.diagnostics.residuals import Source, find_replicate, find_variable, observed, residuals
-from jaxsk.errors import InputError
 from jaxsk.plots.canvas import DATA, FILL, FITTED, REFERENCE, add_legend, axes_for, residual_label
 from jaxsk.plots.fitted import fitted, fitted_label
 from jaxsk.prediction import Prediction

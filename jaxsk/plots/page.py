@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import FigureBase
 
-from jaxsk.data.conform import expect
+from jaxsk._core.arguments import expect
 from jaxsk.diagnostics.residuals import Fitted, Source, data_of, find_variable, variable_names
 from jaxsk.plots.canvas import new_figure, plain
 from jaxsk.plots.dependence import h_scatter, variogram

@@ -7,9 +7,9 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxsk._core.errors import InputError
 from jaxsk.data import Sites
 from jaxsk.data.times import as_times
-from jaxsk.errors import InputError
 from jaxsk.plots.canvas import plain
 from jaxsk.prediction import grid
 

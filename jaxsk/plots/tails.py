@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxsk import diagnostics
-from jaxsk.correlations import Lag
-from jaxsk.data.arrays import counted
+from jaxsk._core.arguments import counted
+from jaxsk._core.errors import InputError, unknown_name, warn
+from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.diagnostics.residuals import Fitted, Source, data_of
-from jaxsk.errors import InputError, unknown_name, warn
-from jaxsk.extremes import ExtremesPosterior
+from jaxsk.geometry import Lag
 from jaxsk.plots.canvas import DATA, FITTED, REFERENCE, add_legend, axes_for
 from jaxsk.plots.fitted import fitted_label
 

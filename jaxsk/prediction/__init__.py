@@ -2,8 +2,8 @@
 
 from jaxsk.prediction.conditional import simulate_conditional
 from jaxsk.prediction.grid import grid
+from jaxsk.prediction.kriging.spread import Spread
 from jaxsk.prediction.predict import predict
 from jaxsk.prediction.prediction import Prediction
-from jaxsk.prediction.spread import Spread
 
 __all__ = ["Prediction", "Spread", "grid", "predict", "simulate_conditional"]

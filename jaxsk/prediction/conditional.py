@@ -6,24 +6,24 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk._backend.memory import machine_memory
+from jaxsk._core.arguments import as_count, counted, expect
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import evolve, with_values
+from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_count, counted, evolve
-from jaxsk.data.conform import covariate_effect, expect
-from jaxsk.errors import InputError
-from jaxsk.memory import machine_memory
+from jaxsk.data.binding import covariate_effect
 from jaxsk.models import Model
-from jaxsk.parameters import with_values
-from jaxsk.prediction.linear import Kriging
-from jaxsk.prediction.moments import in_blocks
-from jaxsk.prediction.optimal.entries import Entries, Latent, fix_values, gather
-from jaxsk.prediction.optimal.exact import from_gaussian, gaussian_pair
-from jaxsk.prediction.optimal.predictor import conditionable
-from jaxsk.prediction.optimal.sampler import NEIGHBORS, Sampler
-from jaxsk.prediction.optimal.sequence import Sequence
+from jaxsk.prediction.kriging.moments import in_blocks
+from jaxsk.prediction.kriging.predictor import Kriging
+from jaxsk.prediction.kriging.spread import as_neighbors
+from jaxsk.prediction.optimal import conditionable
+from jaxsk.prediction.particles.entries import Entries, Latent, fix_values, gather
+from jaxsk.prediction.particles.sampler import NEIGHBORS, ParticleSampler
+from jaxsk.prediction.particles.sequence import Sequence
 from jaxsk.prediction.predict import prepare
-from jaxsk.prediction.spread import as_neighbors
 from jaxsk.prediction.targets import match_targets, without_covariates
-from jaxsk.progress import Progress
+from jaxsk.prediction.transformed_laws import from_gaussian, gaussian_pair
 from jaxsk.simulation import Simulator
 from jaxsk.simulation.keys import generator
 
@@ -98,7 +98,7 @@ def _fill(
         _by_kriging(cube, *gaussian_pair(model, data, patterns), targets, neighbors, rng, bar)
         cube[...] = in_blocks(from_gaussian, model, cube)
     else:
-        sampler = Sampler(model, latent, particles or _PARTICLES, 1)
+        sampler = ParticleSampler(model, latent, particles or _PARTICLES, 1)
         _in_sequence(cube, sampler, patterns, targets, np.isnan(fixed), neighbors, rng, bar)
     cube += effects
     np.copyto(cube, fixed, where=~np.isnan(fixed))
@@ -136,7 +136,7 @@ def _by_kriging(
 
 def _in_sequence(
     cube: Draws,
-    sampler: Sampler,
+    sampler: ParticleSampler,
     patterns: list[Entries],
     targets: Sites,
     wanted: np.ndarray,

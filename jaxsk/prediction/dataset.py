@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxsk.data import Sites
-from jaxsk.data.places import Index
+from jaxsk.geometry.neighbors import Index
 
 if TYPE_CHECKING:
     import xarray

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.arguments import as_count, as_list, expect
+from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_count, as_list, as_numbers
-from jaxsk.data.conform import expect
+from jaxsk.data.arrays import as_numbers
 from jaxsk.data.times import as_times
-from jaxsk.errors import InputError, unknown_name
 
 _MOST_POINTS = 10**8
 

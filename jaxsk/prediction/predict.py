@@ -6,19 +6,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsk._core.arguments import as_count, expect
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.parameters import is_traced
+from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_count
-from jaxsk.data.conform import conform, expect
-from jaxsk.errors import InputError, unknown_name
+from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
-from jaxsk.parameters import is_traced
+from jaxsk.prediction.kriging.predictor import Kriging
+from jaxsk.prediction.kriging.spread import as_neighbors
 from jaxsk.prediction.laws import Law
-from jaxsk.prediction.linear import Kriging
-from jaxsk.prediction.optimal.predictor import Optimal
+from jaxsk.prediction.optimal import Optimal
 from jaxsk.prediction.prediction import Prediction
-from jaxsk.prediction.spread import as_neighbors
 from jaxsk.prediction.targets import match_targets
-from jaxsk.progress import Progress
 from jaxsk.simulation.keys import generator
 
 METHODS = ("linear", "optimal")
@@ -89,7 +89,7 @@ def prepare(model: Model, data: Data, sites: Sites | None) -> Model:
     if is_traced((model, data, sites)):
         raise InputError("predict runs on the host: call it outside jit, grad and vmap.")
     with jax.enable_x64():
-        return conform(model.replace(**model.params), data)
+        return bind_to_data(model.replace(**model.params), data)
 
 
 def _predictor(

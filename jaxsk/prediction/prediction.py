@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
+from jaxsk._core.arguments import as_count, counted
+from jaxsk._core.errors import InputError
+from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_count, as_numbers, counted
+from jaxsk.data.arrays import as_numbers
 from jaxsk.data.frames import make_frame
-from jaxsk.errors import InputError
 from jaxsk.prediction.dataset import make_dataset
 from jaxsk.prediction.laws import Law, Values
 from jaxsk.prediction.targets import without_covariates
 from jaxsk.simulation.keys import generator
-from jaxsk.tables import Report, Table
 
 if TYPE_CHECKING:
     import xarray

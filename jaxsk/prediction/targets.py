@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from jaxsk._core.arguments import counted
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import evolve
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import counted, evolve
-from jaxsk.data.codes import warn_of_codes
 from jaxsk.data.frames import folded
-from jaxsk.errors import InputError
+from jaxsk.data.missing_sentinels import warn_of_codes
 from jaxsk.models import Model
 
 

@@ -4,9 +4,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
-from jaxsk.correlations import Space
-from jaxsk.errors import InputError
-from jaxsk.memory import machine_memory
+from jaxsk._backend.memory import machine_memory
+from jaxsk._core.errors import InputError
+from jaxsk.geometry import Space
 from jaxsk.simulation.kernels import Kernel, not_a_correlation
 
 _MATRICES = 3  # n×n arrays alive at once

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
-from jaxsk.correlations import Space
-from jaxsk.simulation.grid import Grid
+from jaxsk.geometry import Space
+from jaxsk.geometry.regular_grid import Grid
 from jaxsk.simulation.kernels import Kernel
 
 _NEGLIGIBLE = 1e-12  # the variance that setting negative eigenvalues to 0 may add

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.correlations import Correlation, Space
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
+from jaxsk.correlations import Correlation
+from jaxsk.geometry import Space
 from jaxsk.models import Model
 
 _CHUNK = 2**15  # distances a call: one size, so that one compilation serves all sets of sites
 
 
-class Sampler(Protocol):
+class FieldSampler(Protocol):
     """A linear map from `size` independent standard normals to a field with a kernel's law."""
 
     method: str

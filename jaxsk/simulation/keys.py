@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsk.errors import InputError
-from jaxsk.parameters import is_traced
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import is_traced
 
 
 def as_key(key: Any) -> jax.Array:

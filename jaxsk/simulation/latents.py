@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.correlations import Space
-from jaxsk.data.places import first_equal
-from jaxsk.errors import InputError
-from jaxsk.parameters import Parameter
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import Parameter
+from jaxsk.geometry import Space
+from jaxsk.geometry.neighbors import first_equal
 from jaxsk.simulation.kernels import Kernel, Squared
 from jaxsk.simulation.methods import make_sampler
 

@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.correlations import Space
-from jaxsk.errors import InputError, warn
-from jaxsk.memory import machine_memory
+from jaxsk._backend.memory import machine_memory
+from jaxsk._core.errors import InputError, warn
+from jaxsk.geometry import Space
+from jaxsk.geometry.regular_grid import find_grid
 from jaxsk.simulation.cholesky import Cholesky
 from jaxsk.simulation.circulant import Circulant
-from jaxsk.simulation.grid import find_grid
-from jaxsk.simulation.kernels import Kernel, Sampler
+from jaxsk.simulation.kernels import FieldSampler, Kernel
 from jaxsk.simulation.sequential import Sequential
 
 METHODS = ("auto", "cholesky", "circulant", "sequential")
@@ -22,7 +22,7 @@ _BYTES_A_CELL = 96  # with room to spare, for each pair of variables
 
 def make_sampler(
     kernel: Kernel, points: Float[np.ndarray, "n dim"], space: Space, method: str, neighbors: int
-) -> Sampler:
+) -> FieldSampler:
     """The sampler for these distinct points."""
     if method == "cholesky" or len(points) < 2:
         return Cholesky(kernel, points, space)
@@ -38,7 +38,9 @@ def make_sampler(
     return embedded or Sequential(kernel, points, space, neighbors)
 
 
-def _named_circulant(kernel: Kernel, points: np.ndarray, space: Space, neighbors: int) -> Sampler:
+def _named_circulant(
+    kernel: Kernel, points: np.ndarray, space: Space, neighbors: int
+) -> FieldSampler:
     """Pads further than the automatic choice would, and says so if it must give way."""
     grid = find_grid(points) if space.radius is None else None
     if grid is None:

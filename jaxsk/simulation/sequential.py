@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from jaxsk.correlations import Space
-from jaxsk.errors import InputError
-from jaxsk.memory import machine_memory
+from jaxsk._backend.memory import machine_memory
+from jaxsk._core.errors import InputError
+from jaxsk.geometry import Space
+from jaxsk.geometry.ordering import coarse_to_fine, earlier_neighbors
 from jaxsk.simulation.kernels import Kernel, not_a_correlation
-from jaxsk.simulation.ordering import coarse_to_fine, earlier_neighbors
 
 _ENTRIES = 2**18  # of the small matrices that are factorised in one call
 _FEWEST = 16  # matrices in one call, however large

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk._backend.memory import machine_memory
+from jaxsk._core.arguments import as_count, as_names, counted, expect
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import as_count, as_names, counted
-from jaxsk.data.conform import conform, covariate_effect, expect
-from jaxsk.errors import InputError, unknown_name
-from jaxsk.memory import machine_memory
+from jaxsk.data.binding import bind_to_data, covariate_effect
 from jaxsk.models import Model
 from jaxsk.models.model import defines, lacking
-from jaxsk.parameters import is_traced
 from jaxsk.simulation.kernels import Observed, latent_kernel
 from jaxsk.simulation.keys import as_key, generator
 from jaxsk.simulation.latents import Draw, GaussianFields
@@ -73,7 +73,7 @@ class Simulator:
             raise unknown_name("method", method, METHODS)
         neighbors = as_count(neighbors, "neighbors")
         with jax.enable_x64():
-            self.model = model = conform(model, sites)
+            self.model = model = bind_to_data(model, sites)
             has_construct = defines(model, "construct")
             if not (has_construct or model.is_gaussian):
                 raise lacking(model, "construct")

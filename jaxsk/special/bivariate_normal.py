@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxsk.errors import InputError
-from jaxsk.parameters import is_traced
-from jaxsk.special.elementary import Batch, as_floats, is_double, log, stored
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import is_traced
+from jaxsk.special.elementary import Batch, as_floats, is_double, log, materialize
 from jaxsk.special.normal import LOG_2PI, mills_ratio
 
 _ROOT_2PI = math.sqrt(2 * math.pi)
@@ -87,9 +87,9 @@ def _quadrature(rough: bool, a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Ba
     total = jnp.where(inside, 2 * math.pi, 0.0) + (part_a + part_b)
     # A wedge thinner than the rounding of its two parts must not come out negative.
     rounding = jnp.finfo(a.dtype).eps * (jnp.abs(part_a) + jnp.abs(part_b))
-    total = stored(jnp.maximum(total, rounding + 16 * jnp.finfo(a.dtype).tiny))
+    total = materialize(jnp.maximum(total, rounding + 16 * jnp.finfo(a.dtype).tiny))
     value = jnp.minimum(log(total) - LOG_2PI - shift, 0.0)
-    return stored(value), slope_a / total, slope_b / total, at_corner / total
+    return materialize(value), slope_a / total, slope_b / total, at_corner / total
 
 
 def _changes(primals: tuple, tangents: tuple, outputs: tuple) -> tuple[Batch, ...]:
@@ -129,7 +129,7 @@ def log_wedge_chance(a: Batch, b: Batch, r: Batch, s: Batch, rough: bool = False
 
     `rough` gives about eight digits, sooner, for use at the nodes of another quadrature.
     """
-    return _log_cdf_and_slopes(rough, *map(stored, jnp.broadcast_arrays(a, b, r, s)))[0]
+    return _log_cdf_and_slopes(rough, *map(materialize, jnp.broadcast_arrays(a, b, r, s)))[0]
 
 
 @jax.jit

@@ -18,7 +18,15 @@ import numpy as np
 from jax import lax
 
 from jaxsk.special.bivariate_normal import log_wedge_chance
-from jaxsk.special.elementary import Batch, as_floats, is_double, log, log1p, one_minus_exp, stored
+from jaxsk.special.elementary import (
+    Batch,
+    as_floats,
+    is_double,
+    log,
+    log1p,
+    materialize,
+    one_minus_exp,
+)
 from jaxsk.special.log_sum import Scalar, log_sum
 from jaxsk.special.normal import LOG_2PI
 from jaxsk.special.skew_student_pair import (
@@ -50,12 +58,12 @@ def shared_cell_logpdf(x: Batch, y: Batch, alpha: Batch, gap: Batch, df: Batch) 
 
     Q is the quadratic form in Σ⁻¹, and m the mean of X given the values, over its spread.
     """
-    x, y, alpha, gap, df = map(stored, as_floats(x, y, alpha, gap, df))
+    x, y, alpha, gap, df = map(materialize, as_floats(x, y, alpha, gap, df))
     along = 2 - gap + 2 * alpha * alpha  # the eigenvalue of Σ for x + y; that for x − y is gap
     ratio = ((x + y) ** 2 / along + (x - y) ** 2 * (1 / gap)) / (2 * df)
     slanted = alpha * (x + y) * lax.rsqrt(along * (2 - gap) * (1 + ratio) / (1 + 2 / df))
     elliptical = -LOG_2PI - log(along * gap) / 2 - (df / 2 + 1) * log1p(ratio)
-    return math.log(2) + elliptical + inline_student_logcdf(stored(slanted), df + 2)
+    return math.log(2) + elliptical + inline_student_logcdf(materialize(slanted), df + 2)
 
 
 @jax.jit
@@ -140,7 +148,7 @@ def _gamma_node(node: tuple, root: Scalar) -> tuple[Scalar, Scalar]:
 def _at_p(node: tuple, _: None, *values: Scalar) -> Scalar:
     root, D, a, b, r, s = values
     shift, log_weight = _gamma_node(node, root)
-    size = stored(jnp.exp(shift / 2))
+    size = materialize(jnp.exp(shift / 2))
     return log_weight + size * size * D + log_wedge_chance(size * a, size * b, r, s, rough=True)
 
 
@@ -154,9 +162,9 @@ def _at_s(node: Batch, frame: tuple, df: Scalar, root: Scalar, *values: Scalar) 
     length = jnp.where(node[0] < 0, split - first, last - split)
     cosh, sinh = cosh_sinh(split + length * node[0])
     S = root * width * sinh
-    M, D, a, b = map(stored, _exponent(forms, S))
+    M, D, a, b = map(materialize, _exponent(forms, S))
     p = (df + 1) / (df + M)
-    scaled = map(stored, (p * D, jnp.sqrt(p) * a, jnp.sqrt(p) * b))
+    scaled = map(materialize, (p * D, jnp.sqrt(p) * a, jnp.sqrt(p) * b))
     mean = log_sum(_at_p, hermite_rule(_NODES_P, df), None, root, *scaled, forms.r, forms.root)
     step = 2 * node[1] * length * width * cosh * lax.rsqrt(1 + S * S)
     return log(step) - (df + 1) * log1p(M / df) + mean
@@ -167,11 +175,11 @@ def _over_s(x: Scalar, y: Scalar, alpha: Scalar, gap: Scalar, df: Scalar) -> Sca
     pair = Pair(x, y, alpha, one, gap, df)
     s = least_exponent(lax.stop_gradient(pair), one)[1]
     forms, factor = forms_about(pair, one, s)
-    forms = Forms(*map(stored, forms))
+    forms = Forms(*map(materialize, forms))
     width, ends = _frame(*lax.stop_gradient((forms, pair)), s)
     t, weight = np.polynomial.legendre.leggauss(_NODES_S)
     nodes = (np.c_[np.r_[t - 1, t + 1], np.r_[weight, weight]] / 2).astype(x.dtype)
-    frame = jax.tree.map(stored, (width / lax.stop_gradient(root), ends))
+    frame = jax.tree.map(materialize, (width / lax.stop_gradient(root), ends))
     rule = hermite_rule(_NODES_P, x)
     total_weight = log_sum(lambda node, _, root: _gamma_node(node, root)[1], rule, None, root)
     return factor + log_sum(_at_s, nodes, frame, df, root, *forms) - total_weight

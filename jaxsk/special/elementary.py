@@ -34,7 +34,7 @@ def polynomial(x: Float[Array, "..."], coefficients: Sequence[float]) -> Float[A
     return functools.reduce(lambda total, c: total * x + c, reversed(rest), jnp.full_like(x, last))
 
 
-def stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
+def materialize(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """x itself, computed once and kept, and likewise its derivative in either mode.
 
     XLA's CPU backend repeats any chain of cheap operations inside each of its users, and drops

@@ -17,9 +17,9 @@ from jaxsk.special.elementary import (
     Batch,
     log,
     log1p,
+    materialize,
     one_minus_exp,
     polynomial,
-    stored,
     with_own_slope,
 )
 
@@ -36,10 +36,10 @@ def ridge_logpdf(log_p: Batch, log_det: Batch, df: Batch, rough: bool = False) -
     S = jnp.sqrt(1 + yy)
 
     # The terms that grow with a, in v = D(1 + S)/2 and ω = p²/v, which are both 1 at p = 1.
-    log_v = stored(log_det + log((1 + S) / 2))
+    log_v = materialize(log_det + log((1 + S) / 2))
     excess = -2 * one_minus_exp(-2 * log_p) / (D * S + 2 - D)  # ω − 1
     near = excess > -0.5
-    log_omega = stored(jnp.where(near, log1p(jnp.where(near, excess, 0)), 2 * log_p - log_v))
+    log_omega = materialize(jnp.where(near, log1p(jnp.where(near, excess, 0)), 2 * log_p - log_v))
     roots = jnp.exp(log_v / 2) + jnp.exp(log_omega / 2)
     leading = a * (log_omega - excess + D * (excess / roots) ** 2)
     rest = log((1 + S) / (2 * jnp.sqrt(S))) if rough else _rest(a, yy, S)
@@ -68,7 +68,7 @@ def _rest(a: Batch, yy: Batch, S: Batch) -> Batch:
     """
     n, b = _SHIFT, a + _SHIFT
     Sb = jnp.sqrt(1 + yy * (a / b) ** 2)
-    U, V = map(stored, _debye_sums(1 / Sb, 1 / b))
+    U, V = map(materialize, _debye_sums(1 / Sb, 1 / b))
     shrink = 2 / (1 + Sb)  # of each step, so that nothing overflows
     above, here, square = U, (U + Sb * V) * shrink / 2, yy * shrink * shrink
     for j in reversed(range(n)):

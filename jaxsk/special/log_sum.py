@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsk.special.elementary import log, stored
+from jaxsk.special.elementary import log, materialize
 
 Scalar: TypeAlias = Float[Array, ""]
 
@@ -42,7 +42,7 @@ def _accumulate(
 
     def add_node(state: tuple, node: Any) -> tuple[tuple, None]:
         (top, sums), (value, figures) = state, term(node)
-        value = stored(value)
+        value = materialize(value)
         higher = value > top
         ratio = jnp.exp(jnp.where(higher, top - value, value - top))
         old, new = jnp.where(higher, ratio, 1), jnp.where(higher, 1, ratio)

@@ -11,7 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 from jaxsk.special.elementary import is_double
 
 Function = Callable[..., Float[Array, "..."]]

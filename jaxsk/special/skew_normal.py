@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsk.special.bivariate_normal import log_wedge_chance
-from jaxsk.special.elementary import Batch, as_floats, log, log_add, stored
+from jaxsk.special.elementary import Batch, as_floats, log, log_add, materialize
 from jaxsk.special.normal import LOG_2PI, normal_logcdf, normal_logpdf
 
 
@@ -40,7 +40,7 @@ def skew_normal_pair_logpdf(
     that X is positive at both sites given it.
     """
     x1, x2, alpha1, alpha2, gap_x, gap_y = map(
-        stored, as_floats(x1, x2, alpha1, alpha2, gap_x, gap_y)
+        materialize, as_floats(x1, x2, alpha1, alpha2, gap_x, gap_y)
     )
 
     def term(sign: int) -> Batch:

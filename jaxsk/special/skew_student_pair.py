@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.special.bivariate_normal import log_wedge_chance
-from jaxsk.special.elementary import as_floats, is_double, log, one_minus_exp, stored
+from jaxsk.special.elementary import as_floats, is_double, log, materialize, one_minus_exp
 from jaxsk.special.kibble import log_constant, ridge_logpdf, ridge_mode
 from jaxsk.special.log_sum import Scalar, log_sum
 from jaxsk.special.skew_normal import pair_term
@@ -80,7 +80,7 @@ class Forms(NamedTuple):
 
 
 def cosh_sinh(u: Scalar) -> tuple[Scalar, Scalar]:
-    sinh = stored(one_minus_exp(u) * (jnp.exp(u) + 1) / 2)
+    sinh = materialize(one_minus_exp(u) * (jnp.exp(u) + 1) / 2)
     return jnp.exp(u) - sinh, sinh
 
 
@@ -88,7 +88,7 @@ def _linear(pair: Pair, sign: Scalar, roots: tuple[Scalar, Scalar], step: Scalar
     """The skew-Gaussian term at √W = `roots`, and the three numbers whose squares it pays for."""
     x, y, alpha, gap_x, gap_y, df = pair
     term = pair_term(x * roots[0], y * roots[1], alpha, alpha, gap_x, gap_y, sign)
-    term = jax.tree.map(stored, term)
+    term = jax.tree.map(materialize, term)
     return term, (term.e1, term.e2, step * jnp.sqrt(df) * lax.rsqrt(pair.det))
 
 
@@ -189,7 +189,7 @@ def _hermite(count: int, like: Scalar) -> tuple[np.ndarray, np.ndarray]:
 
 def gamma_bend(u: Scalar) -> tuple[Scalar, Scalar]:
     """u − u²/6 + …, which makes the log of a gamma variable nearly normal, and its slope."""
-    bent = stored(one_minus_exp(4 / 9 * u))
+    bent = materialize(one_minus_exp(4 / 9 * u))
     return u / 4 + 27 / 16 * bent, 1 - 0.75 * bent
 
 
@@ -221,9 +221,9 @@ def _over_p(sign: Scalar, _: None, *values: Scalar) -> Scalar:
         _over_s,
         _hermite(_NODES_P, sign),
         frame,
-        stored(log(pair.det)),
+        materialize(log(pair.det)),
         pair.df,
-        *map(stored, forms),
+        *map(materialize, forms),
     )
 
 

@@ -25,7 +25,7 @@ from jaxsk.special.elementary import (
     log,
     log1p,
     log1p_nonnegative,
-    stored,
+    materialize,
 )
 from jaxsk.special.student import log_gamma_ratio
 
@@ -42,7 +42,7 @@ def _midpoint_rule(k: Batch, l: Batch, c: Batch, d: Batch, m: Batch) -> tuple[Ba
 
     def add_node(sums: tuple[Batch, ...], node: tuple[Batch, ...]) -> tuple[tuple, None]:
         S, log_cosh2, weight = node
-        u, v, w, log_u = 1 + k * S, 1 + l * S, 1 + c * S, stored(log1p_nonnegative(k * S))
+        u, v, w, log_u = 1 + k * S, 1 + l * S, 1 + c * S, materialize(log1p_nonnegative(k * S))
         # One power lower than the integrand's, so that no derivative needs a division.
         g = weight * jnp.exp(-(m + 1) * log_u) * lax.rsqrt(v * v * v)
         n, guv = w * w + d, g * u * v
@@ -83,7 +83,7 @@ def student_pair_logpdf(
 ) -> Float[Array, "..."]:
     """log f(x, y) at r = 1 − gap, and at ρ = 1 − gap_w if that differs. No term grows with `df`."""
     x, y, gap, df = as_floats(x, y, gap, df)
-    x, y, gap = map(stored, (x, jnp.where(gap > 1, -y, y), jnp.where(gap > 1, 2 - gap, gap)))
+    x, y, gap = map(materialize, (x, jnp.where(gap > 1, -y, y), jnp.where(gap > 1, 2 - gap, gap)))
     w, m, det = 1 / df, (df + 3) / 2, gap * (2 - gap)
     q: Batch | float = 1.0
     if gap_w is not None:
@@ -95,7 +95,7 @@ def student_pair_logpdf(
     # e = A(0) − 1, as a sum of terms that are not negative.
     same = xy > 0
     e = jnp.where(same, x - y, x + y) ** 2 * qw * (1 / (L + 1 + jnp.where(same, xy, -xy)))
-    e = stored(e + xy * jnp.where(same, gap, gap - 2))
+    e = materialize(e + xy * jnp.where(same, gap, gap - 2))
 
     gap = gap if gap_w is None else gap_w
     P, over_A, over_L, over_det = gap + e, 1 / (1 + e), 1 / L, 1 / det

@@ -11,8 +11,8 @@ from numpyro import infer
 from scipy import stats
 
 import jaxsk as sk
-from jaxsk.inference.bayes.priors import choose_priors
-from jaxsk.inference.uncertainty.estimate import Estimate
+from jaxsk.bayes.priors import choose_priors
+from jaxsk.uncertainty.estimate import Estimate
 
 KEY = jax.random.key(0)
 

@@ -12,9 +12,10 @@ from helpers import central_difference, error, reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsk.correlations import Askey, Cauchy, Dagum, Exponential, Matern, Space, Wendland
-from jaxsk.errors import InputError
-from jaxsk.parameters import values_of
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import values_of
+from jaxsk.correlations import Askey, Cauchy, Dagum, Exponential, Matern, Wendland
+from jaxsk.geometry import Space
 
 SPHERE = Space(3, radius=1.0)
 SPACES = [Space(1), Space(2), Space(3), SPHERE]

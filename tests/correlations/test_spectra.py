@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import eval_legendre
 
-from jaxsk.correlations import Askey, Cauchy, Exponential, Matern, Space, Wendland
+from jaxsk.correlations import Askey, Cauchy, Exponential, Matern, Wendland
 from jaxsk.correlations.spectra import _wendland_spectrum
+from jaxsk.geometry import Space
 
 SPHERE = Space(3, radius=2.0)
 

@@ -6,8 +6,8 @@ import pytest
 from helpers import data_file
 from numpy.testing import assert_array_equal
 
+from jaxsk._core.errors import InputError, InputWarning
 from jaxsk.data import Data, Sites, check_fittable
-from jaxsk.errors import InputError, InputWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 NAN = np.nan

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsk.correlations import Space
+from jaxsk._core.errors import InputError
 from jaxsk.data import Sites
-from jaxsk.errors import InputError
+from jaxsk.geometry import Space
 
 
 def haversine(lon, lat):

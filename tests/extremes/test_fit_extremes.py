@@ -17,9 +17,9 @@ from scipy import stats
 
 import jaxsk as sk
 from jaxsk import plots
+from jaxsk.bayes.partitioned import checks, predictive
+from jaxsk.bayes.partitioned.chain import Chain
 from jaxsk.cli import main
-from jaxsk.extremes import checks, predictive
-from jaxsk.extremes.chain import Chain
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (chains|effective):jaxsk.InputWarning")
 

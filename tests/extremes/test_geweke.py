@@ -4,7 +4,7 @@ import jax
 import pytest
 
 from benchmarks.extremes.geweke import Experiment
-from jaxsk.extremes import cell_moves, impute
+from jaxsk.bayes.partitioned import cell_moves, impute
 
 # Of some 40 statistics with 29 degrees of freedom, one exceeds this in 1 test of 250.
 LIMIT = 4.5
@@ -34,8 +34,8 @@ def test_a_broken_conditional_of_z_is_found(experiment, x64, monkeypatch):
 def test_an_imputation_that_forgets_the_threshold_is_found(experiment, x64, monkeypatch):
     move = impute.impute
 
-    def broken(evidence, *rest):
-        return move(evidence._replace(censored=evidence.censored & False), *rest)
+    def broken(observed, *rest):
+        return move(observed._replace(censored=observed.censored & False), *rest)
 
     monkeypatch.setattr(impute, "impute", broken)
     assert worst(experiment, 30, 5) > LIMIT

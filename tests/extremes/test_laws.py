@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from jaxsk.extremes.cell_moves import positive_normal
-from jaxsk.extremes.cell_prior import gamma_tail
-from jaxsk.extremes.mixture import NormalMixture
+from jaxsk.bayes.partitioned.cell_moves import positive_normal
+from jaxsk.bayes.partitioned.cell_prior import gamma_tail
+from jaxsk.bayes.partitioned.mixture import NormalMixture
 
 
 def test_gamma_tails(x64):

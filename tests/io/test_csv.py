@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxsk.errors import InputError, InputWarning
+from jaxsk._core.errors import InputError, InputWarning
 from jaxsk.io import read_csv, read_sites, source
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -19,7 +19,7 @@ from scipy import stats
 
 import jaxsk as sk
 from jaxsk.correlations.composite import Composite
-from jaxsk.data.conform import conform
+from jaxsk.data.binding import bind_to_data
 from jaxsk.io import load, save
 from jaxsk.io.records import built_in_classes
 
@@ -35,7 +35,7 @@ def result_of(model, labels=(1, 2), pairs=True, **where):
     values[0, 3] = np.nan
     names = ["a", "b"] if count > 1 else None
     data = sk.Data(values if names else values[..., 0], sites, names, replicate_labels=labels)
-    model = conform(model.replace(beta=rng.normal(size=(2, count))), data)
+    model = bind_to_data(model.replace(beta=rng.normal(size=(2, count))), data)
     chosen = sk.Nearest(2, weight=lambda h: 1 / (1 + h)).select(data) if pairs else None
     ending = "pairwise", ("nugget",), {"scale": "lower"}, ("loc",), ("A note…",), 7
     return sk.FitResult(model, data, chosen, -np.pi, False, "Stopped.", 12, *ending)

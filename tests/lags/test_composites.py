@@ -8,7 +8,7 @@ from helpers import central_difference, error, quick_jit
 
 import jaxsk as sk
 from jaxsk import Anisotropic, Exponential, Gneiting, InputError, Lag, Nested, Separable
-from jaxsk.correlations import Space
+from jaxsk.geometry import Space
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -9,10 +9,10 @@ from families import FAMILIES, example
 from helpers import central_difference, quick_jit
 
 import jaxsk as sk
-from jaxsk.inference.lanes import tuning
-from jaxsk.inference.layout import Layout
-from jaxsk.inference.pairwise import block_sums
-from jaxsk.inference.rows import Rows
+from jaxsk._backend.tuning import tuning
+from jaxsk._core.layout import Layout
+from jaxsk.likelihoods.pair_terms import Rows
+from jaxsk.likelihoods.pairwise import block_sums
 
 MODELS = [*FAMILIES, "StudentT/base", "MomentMatched/SkewGaussian"]
 

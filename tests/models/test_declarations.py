@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsk as sk
-from jaxsk.parameters import Declaration
+from jaxsk._core.parameters import Declaration
 
 LATENT = sk.Exponential()
 TWO = sk.MultivariateGaussian(LATENT, scale=[1, 2])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxsk._core.errors import InputError
 from jaxsk.correlations import Exponential
-from jaxsk.errors import InputError
 from jaxsk.models import MomentMatched, MultivariateSkewGaussian, StudentT, TwoPieceTukeyH
 
 

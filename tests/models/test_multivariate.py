@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsk as sk
-from jaxsk.correlations import Space
-from jaxsk.models.cross import CrossChart, symmetric
+from jaxsk._core.layout import symmetric
+from jaxsk.geometry import Space
+from jaxsk.models.multivariate.cross import CrossChart
 
 
 def smallest_eigenvalue(cross, lengthscales, points):

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import jaxsk as sk
+from jaxsk._core.layout import Layout
 from jaxsk.cli import main
-from jaxsk.inference.layout import Layout
-from jaxsk.inference.pairwise import PairwiseObjective
-from jaxsk.models.sharing import sharing
+from jaxsk.likelihoods.pairwise import PairwiseObjective
+from jaxsk.models.families.partitioned.same_cell import sharing
 
 SQUARE = sk.Region(x=(0, 1), y=(0, 1))
 TRUTH = {"loc": 10.0, "scale": 2.0, "skew": 2.0, "df": 5.5, "nugget": 0.1}

@@ -11,9 +11,9 @@ from helpers import error, reference
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxsk._core.parameters import with_values
 from jaxsk.correlations import Exponential
 from jaxsk.models import TukeyH, TwoPieceGaussian, TwoPieceTukeyH
-from jaxsk.parameters import with_values
 from jaxsk.special.owen import central_quantile, owen_part
 
 pair_logpdf = jax.jit(lambda model, *arguments: model.pair_logpdf(*arguments))

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsk as sk
-from jaxsk.prediction.moments import Moments
+from jaxsk.prediction.kriging.moments import Moments
 from jaxsk.prediction.predict import predict_drop_one
 
 K = 12  # one number of neighbours, so that little is compiled
@@ -252,7 +252,7 @@ def test_a_known_minimum_helps_to_predict_the_maximum():
     assert np.mean((both.mean[:, 1] - truth) ** 2) < np.mean((single.mean - truth) ** 2)
 
 
-class Box(sk.Correlation):
+class BoundedCoordinates(sk.Correlation):
     def __call__(self, h):
         return jnp.where(self.scaled(h) < 1, 1 - 0.01 * self.scaled(h), 0.0)
 
@@ -274,8 +274,11 @@ SLOPED = GAUSSIAN.replace(beta=[1.0])
         ((GAUSSIAN, DATA, plane(2), "liner"), "Did you mean 'linear'"),
         ((GAUSSIAN, DATA, plane(2), "linear", 0), "neighbors must be"),
         ((GAUSSIAN, DATA.with_values(np.full(30, np.nan)), plane(2)), "Every value is missing"),
-        ((sk.Gaussian(Box(0.3)), DATA, plane(2)), "not positive definite"),
-        ((sk.Gaussian(Box(0.3)), DATA, plane(2), "linear", K), "not positive definite"),
+        ((sk.Gaussian(BoundedCoordinates(0.3)), DATA, plane(2)), "not positive definite"),
+        (
+            (sk.Gaussian(BoundedCoordinates(0.3)), DATA, plane(2), "linear", K),
+            "not positive definite",
+        ),
     ],
 )
 def test_refusals(arguments, message):

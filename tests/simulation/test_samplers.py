@@ -10,10 +10,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from jaxsk import Correlation, Exponential, InputError, InputWarning, Matern, Sites, models
-from jaxsk.simulation.grid import find_grid
+from jaxsk.geometry.ordering import coarse_to_fine, earlier_neighbors
+from jaxsk.geometry.regular_grid import find_grid
 from jaxsk.simulation.kernels import Single, latent_kernel
 from jaxsk.simulation.methods import make_sampler
-from jaxsk.simulation.ordering import coarse_to_fine, earlier_neighbors
 
 pytestmark = pytest.mark.usefixtures("x64")
 TWO = models.MultivariateGaussian(Exponential([0.1, 0.16]), cross=-0.6).for_variables(2)

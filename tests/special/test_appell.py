@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import central_difference, error, reference
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 from jaxsk.special.appell import appell_f4
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -6,7 +6,7 @@ from helpers import error, reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 from jaxsk.special.hypergeometric import hyp2f1
 
 pytestmark = pytest.mark.usefixtures("x64")

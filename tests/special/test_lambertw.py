@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsk.errors import InputError
+from jaxsk._core.errors import InputError
 from jaxsk.special.lambertw import lambertw, lambertw_nonnegative
 
 pytestmark = pytest.mark.usefixtures("x64")

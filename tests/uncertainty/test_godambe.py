@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsk as sk
-from jaxsk.inference.uncertainty.links import Link
+from jaxsk.uncertainty.links import Link
 
 KEY = jax.random.key(0)
 TRUTH = sk.Gaussian(sk.Exponential(0.06), loc=1.0, beta=[0.5], nugget=0.3)

@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxsk as sk
 from jaxsk.cli import main
-from jaxsk.inference.uncertainty.estimate import Estimate
-from jaxsk.inference.uncertainty.nested import chi_squares_beyond
+from jaxsk.uncertainty.estimate import Estimate
+from jaxsk.uncertainty.nested import chi_squares_beyond
 
 KEY = jax.random.key(0)
 TRUTH = sk.Gaussian(sk.Exponential(0.06), loc=1.0, beta=[0.5], nugget=0.3)
@@ -62,7 +62,7 @@ def test_a_bound_does_not_shorten_the_bootstrap_interval(result):
 
 
 def test_failed_refits_are_counted(result, monkeypatch):
-    module = importlib.import_module("jaxsk.inference.uncertainty.bootstrap")
+    module = importlib.import_module("jaxsk.uncertainty.bootstrap")
     refit, outcomes = module.refit, iter([True, True, False] * 4 + [False] * 12)
     monkeypatch.setattr(module, "refit", lambda *args: refit(*args) if next(outcomes) else None)
     with pytest.warns(sk.InputWarning, match="4 of 12 refits did not converge"):

@@ -5,10 +5,11 @@ import json
 import zipfile
 from pathlib import Path
 
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.tables import Table
 from jaxsk.cli import options, uncertainty
-from jaxsk.errors import InputError, unknown_name
-from jaxsk.inference import FitResult, compare
-from jaxsk.tables import Table
+from jaxsk.fitting import FitResult
+from jaxsk.uncertainty.compare import compare
 
 _MATCHED = "moment-matched-"
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.tables import Report, Table
 from jaxsk.correlations import Exponential
-from jaxsk.data import Data, Nearest, Sites
-from jaxsk.inference import FitResult, fit
+from jaxsk.data import Data, Sites
+from jaxsk.fitting import FitResult, fit
 from jaxsk.models import Gaussian, SkewGaussian, StudentT
+from jaxsk.pairs import Nearest
 from jaxsk.prediction import grid
-from jaxsk.tables import Report, Table
 
 _SITES = 1500
 

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 import jaxsk
+from jaxsk._core.arguments import counted
+from jaxsk._core.tables import Report, Table
 from jaxsk.cli import options
 from jaxsk.data import Data
-from jaxsk.data.arrays import counted
 from jaxsk.diagnostics import outliers, variogram
 from jaxsk.diagnostics.description import detrended, moments, neighbor_distances
 from jaxsk.diagnostics.empirical import MAX_PAIRS
-from jaxsk.tables import Report, Table
 
 _ALPHA, _SHOWN = 0.001, 5
 _ON_MOMENTS = (

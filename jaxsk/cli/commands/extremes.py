@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk.bayes.partitioned import ExtremesPosterior, fit_extremes
+from jaxsk.bayes.partitioned.cell_prior import PERSISTENCE
 from jaxsk.cli import options
-from jaxsk.errors import InputError, unknown_name
-from jaxsk.extremes import ExtremesPosterior, fit_extremes
-from jaxsk.extremes.cell_prior import PERSISTENCE
 from jaxsk.io import save
 from jaxsk.io.write import check_place
 

@@ -6,9 +6,9 @@ import json
 import numpy as np
 
 from jaxsk.cli import options, uncertainty
-from jaxsk.inference import godambe
 from jaxsk.io import save
 from jaxsk.io.write import check_place
+from jaxsk.uncertainty.godambe import godambe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.errors import InputError, warn
+from jaxsk._core.parameters import evolve
+from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.cli import options, predicting
 from jaxsk.data import Data, Sites
-from jaxsk.data.arrays import evolve
-from jaxsk.data.places import first_equal
 from jaxsk.diagnostics.residuals import Fitted
-from jaxsk.errors import InputError, warn
-from jaxsk.extremes import ExtremesPosterior
-from jaxsk.inference import FitResult
+from jaxsk.fitting import FitResult
+from jaxsk.geometry.neighbors import first_equal
 from jaxsk.io import atomic_path, load, write_csv
 from jaxsk.io.table import read_table
 from jaxsk.io.write import check_place

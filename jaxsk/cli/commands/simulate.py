@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
+from jaxsk._backend.memory import machine_memory
+from jaxsk._core.arguments import as_count
+from jaxsk._core.errors import InputError
 from jaxsk.cli import options
 from jaxsk.data import Sites
-from jaxsk.data.arrays import as_count
 from jaxsk.data.times import as_times
-from jaxsk.errors import InputError
 from jaxsk.io import read_sites
 from jaxsk.io.write import write_csv
-from jaxsk.memory import machine_memory
 from jaxsk.simulation import simulate
 from jaxsk.simulation.methods import METHODS, NEIGHBORS
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.errors import InputError
+from jaxsk._core.tables import Report, Table
 from jaxsk.cli import options, predicting
 from jaxsk.diagnostics import cross_validate
-from jaxsk.errors import InputError
-from jaxsk.inference import FitResult
-from jaxsk.tables import Report, Table
+from jaxsk.fitting import FitResult
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,1 @@
+"""All that knows of XLA, threads, devices, precision and memory."""

@@ -1,0 +1,39 @@
+"""Runs tasks on several cores. Compiled code and NumPy release the interpreter, so threads do."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from jaxsk._backend.memory import n_cores
+
+T = TypeVar("T")
+
+
+def map_in_threads(function: Callable[[int], T], count: int, threads: int) -> list[T]:
+    """`function` of 0 to `count` − 1, in order, on this thread and up to `threads` − 1 others.
+
+    `jax.enable_x64` holds for one thread, so that `function` must enter it itself.
+    """
+    tasks, results = iter(range(count)), {}
+
+    def work() -> None:
+        try:
+            for k in tasks:
+                results[k] = function(k)
+        finally:
+            for _ in tasks:  # after an error or Ctrl-C, the other threads start nothing more
+                pass
+
+    others = [_pool(os.getpid()).submit(work) for _ in range(min(threads, count) - 1)]
+    work()
+    for other in others:
+        other.result()
+    return [results[k] for k in range(count)]
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(n_cores(), thread_name_prefix="jaxsk")

@@ -1,0 +1,1 @@
+"""Parameters, errors, tables and progress bars, which every other package uses."""

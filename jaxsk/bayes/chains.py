@@ -1,0 +1,141 @@
+"""Runs NumPyro's NUTS one transition at a time, so that the host can refuse an invalid field."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsk._backend.devices import Devices
+from jaxsk._backend.tuning import tuning
+from jaxsk._core.errors import InputError
+from jaxsk._core.progress import Progress
+from jaxsk.bayes.target import Target
+from jaxsk.fitting.optimizer.coordinates import Vector
+from jaxsk.simulation.keys import generator
+
+_ROUND = 20  # transitions between looks at the progress bar and at Ctrl-C
+_LONG = 150  # a warm-up with room for NumPyro's whole schedule
+_TRIES = 200  # for a start
+_UNKNOWN = 1e12  # a potential above that of any posterior
+
+
+def run_chains(
+    target: Target,
+    is_valid: Callable[[Vector], bool],
+    key: Any,
+    chains: int,
+    warmup: int,
+    draws: int,
+    bar: Progress,
+) -> dict[str, np.ndarray]:
+    """The `entries` of each draw and the sampler's figures, with chains and draws as first axes.
+
+    A transition to a point that is not valid is refused, and the chain stays. NUTS is reversible,
+    so that this is a Metropolis step for the posterior on the valid region.
+    """
+    leaves, structure = jax.tree.flatten(target)
+    leaves, rng, devices = jax.device_put(leaves), generator(key), Devices.of(None)
+    step = functools.partial(_transition(structure, warmup), leaves)
+    starts = [_start(step, is_valid, rng, len(target.origin), warmup) for _ in range(chains)]
+    states, entries = map(list, zip(*starts, strict=True))
+    records: list[list[dict[str, Any]]] = [[] for _ in range(chains)]
+
+    def advance(count: int, k: int) -> None:
+        with jax.enable_x64():  # the setting is one thread's own
+            for _ in range(count):
+                state, proposal = step(old := states[k])
+                if refused := not is_valid(np.asarray(proposal)):
+                    state = _moved(state, to=old)
+                states[k], entries[k] = state, entries[k] if refused else np.asarray(proposal)
+                records[k].append(_figures(state) | {"entries": entries[k], "refused": refused})
+
+    total = warmup + draws
+    for done in range(0, total, _ROUND):
+        devices.map(functools.partial(advance, min(_ROUND, total - done)), chains)
+        bar.update(len(records[0]) / total, "warming up" if done < warmup else "")
+    return {
+        name: np.array([[each[name] for each in chain[warmup:]] for chain in records])
+        for name in records[0][0]
+    }
+
+
+def _figures(state: Any) -> dict[str, Any]:
+    """Under the names that ArviZ knows."""
+    return {
+        "diverging": bool(state.diverging),
+        "energy": float(state.energy),
+        "lp": -float(state.potential_energy),
+        "n_steps": int(state.num_steps),
+    }
+
+
+def _moved(state: Any, to: Any) -> Any:
+    return state._replace(z=to.z, z_grad=to.z_grad, potential_energy=to.potential_energy)
+
+
+def _start(
+    step: Callable, is_valid: Callable, rng: np.random.Generator, size: int, warmup: int
+) -> tuple[Any, Vector]:
+    """A state one transition from a random point near the estimates.
+
+    That point is given a potential so high that the chain leaves it. Its true one would take a
+    second compilation of the likelihood.
+    """
+    for _ in range(_TRIES):
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        first = _first_state(warmup, rng.uniform(-1.5, 1.5, size), seed)
+        state, entries = step(first)
+        if float(state.potential_energy) < _UNKNOWN and is_valid(np.asarray(entries)):
+            return _moved(first._replace(rng_key=state.rng_key), to=state), np.asarray(entries)
+    raise InputError(
+        "No valid point near the estimates has a finite posterior density: check the priors."
+    )
+
+
+def _nuts(potential: Callable, warmup: int, w: Any, seed: Any) -> tuple[Any, Callable]:
+    """A first state at w, and the transition. Neither has evaluated the potential yet."""
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import ParamInfo
+
+    initial, transition = hmc(potential)
+    state = initial(
+        ParamInfo(w, np.float64(_UNKNOWN), w),
+        warmup,
+        step_size=0.5,
+        adapt_step_size=warmup >= _LONG,
+        adapt_mass_matrix=warmup >= _LONG,
+        trajectory_length=None,
+        rng_key=seed,
+    )
+    return state, transition
+
+
+def _tuned(state: Any, warmup: int) -> Any:
+    """A Robbins–Monro update of the step size alone, for a short warm-up.
+
+    NumPyro would replace the fit's mass matrix by a worse one, and take the step size from the
+    last tenth of the transitions. That often leaves one so long that the chain stands still.
+    """
+    gain = jnp.where(state.i <= warmup, state.i**-0.6, 0.0)
+    step_size = state.adapt_state.step_size * jnp.exp(gain * (state.accept_prob - 0.85))
+    return state._replace(adapt_state=state.adapt_state._replace(step_size=step_size))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _first_state(warmup: int, w: Vector, seed: Any) -> Any:
+    return _nuts(jnp.sum, warmup, w, seed)[0]
+
+
+@functools.lru_cache(maxsize=32)
+def _transition(structure: Any, warmup: int) -> Callable:
+    """From a target's leaves and a state, to the next state and its entries."""
+
+    def step(leaves: list, state: Any) -> tuple[Any, Any]:
+        target = structure.unflatten(leaves)
+        state = _nuts(target.potential, warmup, state.z, state.rng_key)[1](state)
+        return state if warmup >= _LONG else _tuned(state, warmup), target.entries(state.z)
+
+    return jax.jit(step, compiler_options=tuning(jax.default_backend()).compiler_options)

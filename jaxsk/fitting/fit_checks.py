@@ -1,0 +1,81 @@
+"""What a user should know about an estimate: bounds that it reached, and what the data left open.
+
+These are rough screens, made from what the fit has already computed. They are not tests.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsk._core.parameters import in_units, values_of
+from jaxsk.data.checks import describe_copies
+from jaxsk.fitting.problem import Optimum, Problem
+
+_NULL_ERRORS = 3.0  # an estimate within so many rough standard errors of its null is not told apart
+_LEAST_GAIN = 6.0  # over independent sites; on white noise twice the gain is about χ² with 2 df
+
+
+class FitChecks(NamedTuple):
+    on_bound: dict[str, str]
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitChecks:
+    layout, box, data = problem.layout, problem.box, problem.data
+    labels = layout.labels(data.sites.covariate_names, data.variables)
+    names = [name for name, entries in layout.entries.items() for _ in entries]
+    values, sides = layout.vector(optimum.params), box.sides(optimum.point.at)
+    inside = np.array(
+        [s is None and n not in held for s, n in zip(sides, names, strict=True)], bool
+    )
+    errors, independent = _rough_errors(problem, optimum, inside), _is_independent(problem, optimum)
+    on_bound, unidentified, notes = {}, [], []
+    correlation = in_units(problem.model.latent, "distance", "time")
+    for k, (name, label) in enumerate(zip(names, labels, strict=True)):
+        # The rough errors are far too large for a correlation, which many pairs inform at once.
+        null = None if name in values_of(problem.model.latent) else layout.declarations[name].null
+        if name in held:
+            continue
+        if side := sides[k]:
+            on_bound[name] = side
+            notes.append(f"{label} is on its {side} bound, {values[k]:.4g}.")
+        elif independent and name in ("nugget", *correlation):
+            unidentified.append(name)
+            notes.append(f"{label} is not identified: the pairs show no spatial correlation.")
+        elif null is not None and layout.declarations[name].chart is None:
+            origin = 0.0 if math.isinf(null) else null
+            # Near a singular null the data see a power of the parameter, whose error is larger.
+            reach = _NULL_ERRORS * (2.5 if layout.declarations[name].singular else 1.0)
+            if abs(optimum.point.at[k] - origin) < reach * errors[k]:
+                unidentified.append(name)
+                notes.append(f"{label} is not identified: the data hardly tell it from {null:g}.")
+        elif errors[k] > box.stride[k]:
+            unidentified.append(name)
+            notes.append(f"{label} is not identified: the likelihood is nearly flat in it.")
+    notes += layout.model(optimum.params).advice(on_bound)
+    notes += problem.ties + describe_copies(data)
+    return FitChecks(on_bound, tuple(dict.fromkeys(unidentified)), tuple(notes))
+
+
+def _rough_errors(problem: Problem, optimum: Optimum, inside: np.ndarray) -> np.ndarray:
+    """Standard errors in the box, as if the observations made up disjoint, independent pairs."""
+    stride = problem.box.stride[inside]
+    scaled = optimum.point.information[np.ix_(inside, inside)] * stride * stride[:, None]
+    values, vectors = np.linalg.eigh(scaled * problem.data.n_observed / 2)
+    errors = np.zeros(len(inside))
+    errors[inside] = stride * np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
+    return errors
+
+
+def _is_independent(problem: Problem, optimum: Optimum) -> bool:
+    """Whether the pairs are about as likely with no correlation between sites."""
+    scales, sizes = in_units(problem.model.latent, "distance", "time"), problem.magnitudes
+    if not scales.keys() <= set(problem.layout.free):
+        return False
+    least = 1e-6 * (min(sizes.shortest, sizes.times[0]) if len(scales) > 1 else sizes.shortest)
+    vanishing = {name: np.full_like(value, least) for name, value in scales.items()}
+    alone = problem.objective(optimum.params | vanishing).loglik
+    weight = problem.settings.devices.from_all_hosts(problem.pairs.weight.mean()).mean()
+    return optimum.loglik - alone < _LEAST_GAIN * weight

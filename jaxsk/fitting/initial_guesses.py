@@ -1,0 +1,177 @@
+"""Starting values, and the magnitudes that bound a fit, from the data."""
+
+import itertools
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk._core.errors import InputError
+from jaxsk._core.layout import Params, symmetric
+from jaxsk._core.parameters import declarations_of, in_units
+from jaxsk.correlations import Correlation
+from jaxsk.data import Data, Sites
+from jaxsk.data.binding import covariate_effect
+from jaxsk.fitting.optimizer.coordinates import Magnitudes
+from jaxsk.models import Model, Sample
+from jaxsk.pairs import Pairs
+
+_ENOUGH = 200_000  # values or rows, for figures that only start a fit
+
+
+class InitialGuesses:
+    """A first look at the data: a least-squares trend, its residuals, and how alike pairs are."""
+
+    def __init__(self, model: Model, data: Data, pairs: Pairs, fixed: Collection[str]) -> None:
+        self._model, self._fixed, self._dim = model, fixed, data.sites.space.dim
+        self._beta, residual, self._sample = detrend(model, data, fixed)
+        self._look_at_pairs(residual, pairs, data.sites)
+        self.magnitudes = self._measure(data, pairs)
+
+    def margins(self) -> list[Params]:
+        """The family's guesses, with the trend."""
+        one = not self._model.is_multivariate
+        sample = Sample(*(figure[0] for figure in self._sample)) if one else self._sample
+        trend = {} if self._beta is None else {"beta": self._beta}
+        return [guess | trend for guess in self._model.starting_values(sample)]
+
+    def dependences(self) -> list[Params]:
+        """Guesses at the nugget and the correlation, about those that suit an exponential one."""
+        nugget = self._model.nugget if "nugget" in self._fixed else (1 - self._near) / 2
+        decay = -np.log(np.clip(self._overall / (1 - nugget), 0.05, 0.999))
+        latent, factors = self._model.latent, (1.0, 4.0, 0.25)
+        if latent.needs_time:  # space and time each take half of the decay
+            decay = decay / 2
+        distance, time = self._distance / decay, self._time / decay.mean()
+        if not np.ndim(getattr(latent, "lengthscale", 1.0)):
+            distance = distance.mean()
+        shared = {"nugget": nugget}
+        if self._model.is_multivariate:
+            cross = symmetric(self._cross)
+            shared["cross"] = cross if np.ndim(self._model.params["cross"]) else cross[0, 1]
+        guesses = [
+            shared | guess
+            for a, b in itertools.product(factors, factors if latent.needs_time else [1.0])
+            for guess in latent.starting_values(a * distance, b * time)
+        ]
+        if latent.needs_direction and self._dim > 2:
+            # The range along z may be the longer or the shorter of those in the plane. Each case
+            # has a maximum of its own, and isotropy lies between them.
+            guesses += [guess | _flipped(latent, guess) for guess in guesses]
+        return guesses
+
+    def stationary(self) -> list[str]:
+        """The parameters whose given values a climb might never leave.
+
+        Those are a null value inside the support, such as no skew, and lengthscales that tie.
+        """
+        own, declared = self._model.params, declarations_of(self._model)
+        names = [name for name in own if np.any(own[name] == declared[name].null)]
+        for unit in ("distance", "time"):
+            scales = in_units(self._model.latent, unit)
+            if len({float(np.max(value)) for value in scales.values()}) < len(scales):
+                names += scales
+        return names
+
+    def _look_at_pairs(
+        self, residual: Float[np.ndarray, "replicates sites p"], pairs: Pairs, sites: Sites
+    ) -> None:
+        """Correlations of the residuals, with outliers pulled in: of near pairs, and of all."""
+        sample, count = self._sample, residual.shape[2]
+        n_rows = len(pairs) * len(residual)
+        step = 1 + n_rows // (_ENOUGH // 20 * count**2)
+        while math.gcd(step, len(pairs)) > 1 and len(residual) > 1:
+            step += 1
+        replicate, pair = np.divmod(np.arange(0, n_rows, step), len(pairs))
+        a, b = (c[pair] for c in pairs.components) if pairs.components else (0 * pair, 0 * pair)
+        scores = np.clip((residual - sample.median) / sample.robust_sd, -3, 3)
+        x, y = scores[replicate, pairs.i[pair], a], scores[replicate, pairs.j[pair], b]
+        h, seen = pairs.distance[pair], ~np.isnan(x + y)
+
+        def correlation(rows: np.ndarray, nearest: float = 1.0) -> float:
+            if not rows.any():
+                return 0.0
+            rows = rows & (h <= np.quantile(h[rows], nearest))
+            squares = np.sum(x[rows] ** 2 + y[rows] ** 2)
+            return 2 * np.sum(x[rows] * y[rows]) / squares if squares else 0.0
+
+        own = [seen & (a == k) & (b == k) for k in range(count)]
+        self._near = np.clip([correlation(rows, 0.25) for rows in own], 0.05, 0.9999)
+        self._overall = np.array([correlation(rows) for rows in own])
+        self._distance = np.array([h[rows].mean() if rows.any() else h.mean() for rows in own])
+        self._distance = np.maximum(self._distance, 1e-3 * pairs.distance.max() or 1.0)
+        self._time = 1.0
+        if sites.space.timed:
+            time = sites.points[:, -1]
+            self._time = np.abs(time[pairs.i[pair]] - time[pairs.j[pair]]).mean() or 1.0
+        mixed = zip(*np.triu_indices(count, 1), strict=True)
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        cross = [correlation(seen & (low == i) & (high == j), 0.1) for i, j in mixed]
+        self._cross = 0.8 * np.array(cross)
+
+    def _measure(self, data: Data, pairs: Pairs) -> Magnitudes:
+        sample, table = self._sample, data.sites.covariates
+        wide = np.maximum(sample.sd, sample.robust_sd)
+        if "loc" in self._fixed:
+            wide = np.maximum(wide, np.abs(sample.mean - self._model.loc))
+        spread = np.sqrt(np.mean(np.square(table), axis=tuple(range(table.ndim - 1))))
+        beta = wide / np.where(spread > 0, spread, 1.0)[:, None]
+        longest = pairs.distance.max() or 1.0
+        shortest = pairs.distance.min(initial=longest, where=pairs.distance > 0)
+        sizes = Magnitudes(np.minimum(sample.sd, sample.robust_sd), wide, beta, shortest, longest)
+        if data.sites.space.timed and len(gaps := np.diff(np.unique(data.sites.points[:, -1]))):
+            return sizes._replace(times=(gaps.min(), gaps.sum()))
+        return sizes
+
+
+def _flipped(latent: Correlation, guess: Params) -> Params:
+    """Each ratio, which is a parameter with a null value of 1, inverted, and distances halved."""
+    declared = declarations_of(latent)
+    values = {name: value for name, value in guess.items() if name in declared}
+    ratios = {name: 1 / value for name, value in values.items() if declared[name].null == 1}
+    return ratios | {n: x / 2 for n, x in values.items() if declared[n].units == "distance"}
+
+
+def detrend(
+    model: Model, data: Data, fixed: Collection[str]
+) -> tuple[Any, Float[np.ndarray, "replicates sites p"], Sample]:
+    """A first `beta`, the values less its effect, and their figures. Refuses an exact trend."""
+    beta = model.beta
+    if model.beta is not None and "beta" not in fixed:
+        offset = np.asarray(model.loc) if "loc" in fixed else None
+        beta = least_squares(data, offset).reshape(model.beta.shape)
+    residual = data.cube - covariate_effect(model.replace(beta=beta), data.sites)
+    columns = [column[~np.isnan(column)] for column in residual.reshape(-1, data.n_variables).T]
+    sample = Sample(*np.array([describe(column) for column in columns]).T)
+    if np.any(sample.sd <= 1e-13 * np.nanmax(np.abs(data.cube), axis=(0, 1))):
+        raise InputError(
+            "The covariates explain the values exactly, which leaves no variation to fit: "
+            "check that the value column is not among them."
+        )
+    return beta, residual, sample
+
+
+def least_squares(data: Data, loc: np.ndarray | None) -> Float[np.ndarray, "covariates p"]:
+    """The slopes of each variable: with an intercept, or about a given `loc`."""
+    cube, table = data.cube, data.sites.covariates
+    table = np.broadcast_to(table, (*cube.shape[:2], table.shape[-1]))
+    slopes = []
+    for k in range(data.n_variables):
+        replicate, site = np.nonzero(~np.isnan(cube[..., k]))
+        some = slice(None, None, 1 + len(site) // (5 * _ENOUGH))
+        x, z = table[replicate[some], site[some]], cube[replicate[some], site[some], k]
+        x, z = (x - x.mean(axis=0), z - z.mean()) if loc is None else (x, z - loc.flat[k])
+        size = np.maximum(np.abs(x).max(axis=0), 1e-300)
+        slopes.append(np.linalg.lstsq(x / size, z)[0] / size)
+    return np.transpose(slopes)
+
+
+def describe(values: Float[np.ndarray, " n"]) -> tuple[float, ...]:
+    """The figures of a `Sample`."""
+    mean, sd = values.mean(), values.std()
+    low, median, high = np.quantile(values[:: 1 + len(values) // _ENOUGH], [0.25, 0.5, 0.75])
+    x = (values - mean) / (sd or 1.0)
+    robust_sd = (high - low) / 1.349 if high - low > 1e-9 * sd else sd
+    return mean, sd, median, robust_sd, np.mean(x * x * x), np.mean(np.square(x * x)) - 3

@@ -1,0 +1,1 @@
+"""Minimisation within bounds, by L-BFGS or any Optax optimiser."""

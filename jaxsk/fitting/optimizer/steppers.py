@@ -1,0 +1,185 @@
+"""The steps of one round of a minimisation: L-BFGS with a line search, or any Optax optimiser."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from jaxsk.fitting.optimizer.coordinates import Vector
+
+
+class Point(NamedTuple):
+    """Minus the log likelihood per unit of weight, at some coordinates."""
+
+    at: Vector
+    loss: float
+    gradient: Vector
+    information: Float[np.ndarray, "p p"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Round:
+    """What stays the same through a round. Whitened coordinates w stand for origin + basis·w."""
+
+    function: Callable[[Vector], Point | None]
+    origin: Point
+    basis: Float[np.ndarray, "p p"]
+    lower: Vector
+    upper: Vector
+    stride: Vector
+    noise: float
+
+    def reach(self, point: Point, direction: Vector) -> tuple[float, float]:
+        """The multiples of `direction` that meet the first bound, and that make one stride."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            room = (np.where(direction > 0, self.upper, self.lower) - point.at) / direction
+            moving = direction != 0
+            strides = self.stride / np.abs(direction)
+        return room[moving].min(initial=np.inf), strides.min(initial=np.inf)
+
+    def is_far(self, point: Point | None) -> bool:
+        """Whether the whitening, made at the origin, is likely to be out of date here."""
+        return point is None or bool(np.any(np.abs(point.at - self.origin.at) > self.stride))
+
+    def move(self, point: Point, step: Vector) -> Point | None:
+        """The point after a step. One that ends within rounding of a bound ends on it."""
+        at, near = point.at + step, 1e-12 * np.abs(step)
+        at = np.where(at <= self.lower + near, self.lower, at)
+        return self.function(np.where(at >= self.upper - near, self.upper, at))
+
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=16, scale_init_precond=True)
+_lbfgs_update = jax.jit(_LBFGS.update)
+
+
+class LimitedMemory:
+    """Optax's L-BFGS directions, with a line search that recovers from non-finite values.
+
+    Vectors are padded to a multiple of 16, so that most fits share one compiled update.
+    """
+
+    def __init__(self, frame: Round) -> None:
+        size = len(frame.basis)
+        self._frame, self._basis = frame, np.pad(frame.basis, ((0, 0), (0, -size % 16)))
+        self._w = np.zeros(self._basis.shape[1])
+        self._state, self._steps, self.is_spent = _empty_state(len(self._w)), 0, False
+
+    def step(self, point: Point) -> Point | None:
+        scaled, self._state = _lbfgs_update(self._basis.T @ point.gradient, self._state, self._w)
+        dw = -np.asarray(scaled)
+        direction = self._basis @ dw
+        if not point.gradient @ direction < 0:
+            return None
+        to_bound, to_stride = self._frame.reach(point, direction)
+        length, found = self._search(point, direction, min(to_bound, to_stride))
+        self._w, self._steps = self._w + length * dw, self._steps + 1
+        self.is_spent = length >= min(to_bound, to_stride) or self._frame.is_far(found)
+        self.is_spent |= self._steps >= 25 + 2 * len(direction)
+        return found
+
+    def _search(self, point: Point, direction: Vector, limit: float) -> tuple[float, Point | None]:
+        """A step that meets Wolfe's conditions. Below the noise, the slope alone decides."""
+        slope = point.gradient @ direction
+        short, long, length, best = 0.0, np.inf, min(1.0, limit), None
+        for _ in range(20 if limit > 0 else 0):
+            trial = self._frame.move(point, length * direction)
+            share = 0.2
+            if trial is None:
+                long = length
+            else:
+                rise, new_slope = trial.loss - point.loss, trial.gradient @ direction
+                if rise > 1e-4 * length * slope + self._frame.noise or new_slope > -0.9 * slope:
+                    long = length
+                    if new_slope > 0:  # the secant's root
+                        share = float(np.clip(slope / (slope - new_slope), 0.1, 0.5))
+                elif new_slope < 0.9 * slope and length < limit:
+                    short, best = length, trial
+                else:
+                    return length, trial
+            length = min(4 * length, limit) if long == np.inf else short + share * (long - short)
+        return short, best
+
+
+@functools.cache
+def _empty_state(size: int) -> Any:
+    """The initial state, which is all zeros, made without running (and compiling) anything."""
+    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
+    return jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+
+
+class _NeedsValuesError(Exception):
+    """An optimiser asked for the function while it was being compiled."""
+
+
+class OptaxStepper:
+    """The steps of the user's optimiser, shortened only to stay finite and inside the box."""
+
+    def __init__(self, frame: Round, optimizer: optax.GradientTransformation) -> None:
+        self._frame, self._optimizer = frame, optax.with_extra_args_support(optimizer)
+        self._w = np.zeros(len(frame.basis))
+        self._state, self.is_spent = optimizer.init(jnp.asarray(self._w)), False
+        self._plain, self._searches = optimizer, False
+
+    def step(self, point: Point) -> Point | None:
+        dw = np.asarray(self._update(point))
+        if not np.isfinite(dw).all():
+            return None
+        direction = self._frame.basis @ dw
+        to_bound, to_stride = self._frame.reach(point, direction)
+        for length in min(1.0, to_bound, to_stride) * 0.25 ** np.arange(20):
+            if (trial := self._frame.move(point, length * direction)) is not None:
+                self._w = self._w + length * dw
+                self.is_spent = length == to_bound or self._frame.is_far(trial)
+                self.is_spent |= self._searches and (length < 1 or trial.loss >= point.loss)
+                return trial
+        return None
+
+    def _update(self, point: Point) -> Array:
+        gradient = self._frame.basis.T @ point.gradient
+        if not self._searches:
+            try:
+                dw, self._state = _update(self._plain, gradient, self._state, self._w, point.loss)
+                return dw
+            except _NeedsValuesError:
+                self._searches = True
+        with jax.disable_jit():  # a line search calls the likelihood, which runs on the host
+            gradient, w = jnp.asarray(gradient), jnp.asarray(self._w)
+            extra = {"value": jnp.asarray(point.loss), "grad": gradient, "value_fn": self._loss()}
+            dw, self._state = self._optimizer.update(gradient, self._state, w, **extra)
+        return dw
+
+    def _loss(self) -> Callable[[Array], Array]:
+        """The loss as a function of w that JAX can differentiate. Outside the box it is flat."""
+        frame = self._frame
+
+        def evaluate(w: Array) -> tuple[Array, Vector]:
+            at = frame.origin.at + frame.basis @ np.asarray(w)
+            inside = np.clip(at, frame.lower, frame.upper)
+            with jax.disable_jit(False):
+                point = frame.function(inside)
+            if point is None:
+                return jnp.asarray(jnp.inf), np.zeros_like(at)
+            return jnp.asarray(point.loss), frame.basis.T @ (point.gradient * (at == inside))
+
+        def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            value, gradient = evaluate(*primals)
+            return value, gradient @ tangents[0]
+
+        loss = jax.custom_jvp(lambda w: evaluate(w)[0])
+        loss.defjvp(rule)
+        return loss
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(optimizer: Any, gradient: Array, state: Any, w: Array, value: Array) -> Any:
+    def refuse(_: Array) -> Array:
+        raise _NeedsValuesError
+
+    update = optax.with_extra_args_support(optimizer).update
+    return update(gradient, state, w, value=value, grad=gradient, value_fn=refuse)

@@ -1,0 +1,258 @@
+"""One likelihood to maximise: a model, its data and pairs, and the parameters that are free."""
+
+import dataclasses
+import math
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsk._backend.devices import Devices
+from jaxsk._core.errors import InputError
+from jaxsk._core.layout import Layout, Params
+from jaxsk._core.parameters import evolve, in_units, values_of, with_values
+from jaxsk._core.progress import Progress
+from jaxsk.data import Data
+from jaxsk.data.checks import describe_ties
+from jaxsk.fitting.initial_guesses import InitialGuesses
+from jaxsk.fitting.optimizer.coordinates import BoundedCoordinates, Vector
+from jaxsk.fitting.optimizer.minimize import Minimizer, Status
+from jaxsk.fitting.optimizer.steppers import Point
+from jaxsk.geometry.neighbors import first_equal
+from jaxsk.likelihoods.full import FullObjective
+from jaxsk.likelihoods.objective import Objective
+from jaxsk.likelihoods.pairwise import PairwiseObjective
+from jaxsk.likelihoods.vecchia import Terms, VecchiaObjective
+from jaxsk.models import Model
+from jaxsk.pairs import Pairs
+
+_PILOT_ROWS = 100_000  # a fit of many more rows than this starts on so many of them
+_PILOT_TERMS = 4_000  # the same, for the Vecchia likelihood
+
+
+class Settings(NamedTuple):
+    """The options of `fit`, checked."""
+
+    fixed: tuple[str, ...]
+    likelihood: str
+    optimizer: Any
+    dtype: type
+    devices: Devices
+    neighbors: int | None = None  # of each term of a Vecchia likelihood
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimum:
+    """Where a climb ended. `params` are those of the centred data."""
+
+    params: Params
+    loglik: float
+    point: Point
+    status: Status
+    steps: int
+
+
+@dataclasses.dataclass(frozen=True, order=True)
+class _Guess:
+    n_flat: float  # ranked first, since a climb cannot move a parameter that has no slope
+    loss: float
+    params: Params = dataclasses.field(compare=False)
+
+
+class Problem:
+    """A conformed model with its data. It must be built and used with float64 enabled.
+
+    Covariates are centred when `loc` is free, and in float32 the values too, which changes `loc`
+    and nothing else. `model`, `data` and all parameters here are those of the centred data, and
+    `restore` undoes that.
+    """
+
+    def __init__(self, model: Model, data: Data, pairs: Pairs, settings: Settings) -> None:
+        self.settings, self.pairs = settings, pairs
+        self.layout = Layout.of(model, settings.fixed)
+        self.ties = describe_ties(data)
+        self.data = self._centre(model, data)
+        self.model = self.layout.model(self.shift(model.params))
+        self._guesses = InitialGuesses(self.model, self.data, pairs, settings.fixed)
+        sizes = self._guesses.magnitudes
+        ends = settings.devices.from_all_hosts([sizes.shortest, sizes.longest])
+        sizes = sizes._replace(shortest=ends[:, 0].min(), longest=ends[:, 1].max())
+        self.magnitudes, single = sizes, settings.dtype is np.float32
+        self.box = BoundedCoordinates(
+            self.layout, self.model.params, data.sites.space, sizes, single
+        )
+        self.tolerance, self._noise = (1e-5, 1e-5) if single else (1e-10, 1e-9)
+        self._ridge = 1e-2 / data.n_observed
+
+        self.objective: Objective
+        self.pilot: Objective
+        self.pilot_pairs = pairs
+        if settings.neighbors is not None:
+            self.choose_neighbors(self.model.params)
+            return
+        pairwise, fewest = self.pairwise(pairs), settings.devices.from_all_hosts(len(pairs)).min()
+        self.objective = self.pilot = pairwise
+        if settings.likelihood == "full":
+            self.objective = FullObjective(self.layout, self.data, pairwise)
+        elif (step := int(min(pairwise.n_rows / _PILOT_ROWS, fewest / 1000))) >= 4:
+            self.pilot_pairs = pairs[np.arange(0, len(pairs), _coprime(step, data))]
+            self.pilot = self.pairwise(self.pilot_pairs)
+
+    def choose_neighbors(self, params: Params) -> None:
+        """Sets up the Vecchia likelihood, with the neighbours that are near at these parameters."""
+        model, data, count = self.layout.model(params), self.data, self.settings.neighbors or 1
+        terms = Terms.of(model, data, count, self.settings.fixed)
+        self.objective = self.pilot = VecchiaObjective(model, self.layout, data, terms)
+        self.n_merged, self.tolerance = terms.n_merged, 1e-8
+        if len(terms.points) >= 6 * _PILOT_TERMS:
+            self.pilot = VecchiaObjective(model, self.layout, data, terms, _PILOT_TERMS)
+            self.tolerance = 1e-6
+
+    def pairwise(self, pairs: Pairs) -> PairwiseObjective:
+        """The likelihood of these pairs, of the kind and on the devices that the fit asked for."""
+        _, likelihood, _, dtype, devices, _ = self.settings
+        conditional = likelihood == "conditional"
+        return PairwiseObjective(
+            self.model, self.layout, self.data, pairs, conditional, dtype, devices
+        )
+
+    def shift(self, params: Params, sign: float = 1.0) -> Params:
+        """The parameters that give the centred data the likelihood that `params` give the data."""
+        trend = 0.0 if self._centre_x is None else self._centre_x @ params["beta"]
+        return params | {"loc": np.asarray(params["loc"] + sign * (trend - self._centre_z))}
+
+    def centring_size(self, params: Params) -> np.ndarray:
+        """How large the terms that `shift` adds to `loc` can be, which tells its rounding."""
+        if self._centre_x is None:
+            return np.abs(self._centre_z)
+        slopes = np.abs(params["beta"]) + self.magnitudes.beta.reshape(np.shape(params["beta"]))
+        return np.abs(self._centre_z) + np.abs(self._centre_x) @ slopes
+
+    def restore(self, params: Params) -> Model:
+        """The model of the data as they were given."""
+        return self.layout.model(self.shift(params, -1.0) | self._given_loc)
+
+    def start(self) -> Params:
+        """The best of the model's own values and of the guesses from the data."""
+        own, (margin, *margins) = self.model.params, self._guesses.margins()
+        best = min(self._score(margin | each) for each in self._guesses.dependences())
+        best = min([best, *(self._score(best.params | each) for each in margins)])
+        moved = {name: best.params[name] for name in self._guesses.stationary()}
+        best = min(best, self._score(own | moved))
+        if best.loss == np.inf:
+            self.box.jacobian(self.box.encode(best.params))  # a chart that fails says why
+            raise _not_finite()
+        return best.params
+
+    def after_pilot(self, params: Params, hold: Collection[str]) -> Params:
+        """Pairs leave out duplicate rows, and so can lose the nugget that a joint density needs."""
+        may_move = self.settings.likelihood == "full" and "nugget" in {*self.layout.free} - {*hold}
+        if not may_move or first_equal(self.data.sites.points) is None:
+            return params
+        return params | {"nugget": np.asarray(np.maximum(params["nugget"], 0.05))}
+
+    def evaluate(self, at: Vector, objective: Objective) -> Point | None:
+        """The loss at a point of the box, or `None` where the model or its likelihood fails."""
+        try:
+            params = self.box.decode(at)
+            self.layout.model(params).check_space(self.data.sites.space)
+            jacobian = self.box.jacobian(at)
+        except InputError:
+            return None
+        found = objective(params)
+        if not found.is_finite:
+            return None
+        share = 1 / objective.weight
+        information = jacobian.T @ found.information @ jacobian * share
+        return Point(at, -found.loglik * share, -jacobian.T @ found.gradient * share, information)
+
+    def maximize(
+        self,
+        params: Params,
+        *,
+        hold: Collection[str] = (),
+        objective: Objective | None = None,
+        tolerance: float | None = None,
+        most_steps: int = 1000,
+        progress: Progress | None = None,
+    ) -> Optimum:
+        """Maximises the objective from `params`, with the parameters in `hold` kept as they are."""
+        objective, at = objective or self.objective, self.box.encode(params)
+        tolerance = max(tolerance or self.tolerance, 1e-6 * (self.settings.optimizer is not None))
+        lower, upper = self.box.lower.copy(), self.box.upper.copy()
+        for where in (self.layout.slices[name] for name in hold):
+            lower[where] = upper[where] = at[where]
+        if (start := self.evaluate(at, objective)) is None:
+            raise _not_finite()
+
+        def report(point: Point, slope: float) -> None:
+            if progress is not None:
+                done = np.clip(math.log(max(slope, tolerance)) / math.log(tolerance), 0, 1)
+                progress.update(done, f"log likelihood {-point.loss * objective.weight:,.2f}")
+
+        point, status, steps = Minimizer(
+            lambda at: self.evaluate(at, objective), lower, upper, self.box.stride,
+            tolerance, self._noise, self._ridge, self.settings.optimizer, report,
+        ).run(start, most_steps)  # fmt: skip
+        params = self.box.decode(point.at) | {name: params[name] for name in hold}
+        return Optimum(params, -point.loss * objective.weight, point, status, steps)
+
+    def flat_names(self, point: Point) -> list[str]:
+        """The free parameters with an entry on which no pair depends at this point."""
+        is_flat = point.information.diagonal() * self.box.stride**2 < 1e-14
+        return [name for name in self.layout.free if is_flat[self.layout.slices[name]].any()]
+
+    def canonical(self, optimum: Optimum) -> Optimum:
+        """The same optimum, with the values that are reported where several give one model."""
+        latent, names = self.layout.model(optimum.params).latent, set(self.layout.free)
+        if latent.needs_direction and self.data.sites.space.dim > 2:
+            # The lengthscales are also those along z, which no turn in the plane makes up for.
+            names -= in_units(latent, "distance").keys()
+        free = with_values(latent, {name: name in names for name in optimum.params})
+        params = optimum.params | values_of(latent.canonical(free, self.model.latent))
+        if np.array_equal(*map(self.layout.vector, (params, optimum.params))):
+            return optimum
+        at, box = self.box.encode(params), self.box
+        for bound in (box.lower, box.upper):  # rounding must not lift an estimate off its bound
+            at = np.where(np.abs(at - bound) < 1e-9 * box.stride, bound, at)
+        point = self.evaluate(at, self.objective) or optimum.point
+        return dataclasses.replace(optimum, params=params, point=point)
+
+    def _score(self, guess: Params) -> _Guess:
+        """The first host's guess, moved into the box, with its loss."""
+        own = self.model.params
+        free = {name: _like(guess[name], own[name]) for name in self.layout.free if name in guess}
+        at = self.settings.devices.from_all_hosts(self.box.encode(own | free))[0]
+        point = self.evaluate(at, self.pilot)
+        if point is None:
+            return _Guess(np.inf, np.inf, self.box.decode(at))
+        return _Guess(len(self.flat_names(point)), point.loss, self.box.decode(at))
+
+    def _centre(self, model: Model, data: Data) -> Data:
+        self._centre_x, self._centre_z, sites = None, np.zeros(()), data.sites
+        self._given_loc = {"loc": model.loc} if "loc" in self.settings.fixed else {}
+        if model.beta is not None and "loc" in self.layout.free:
+            self._centre_x = sites.covariates.reshape(-1, len(model.beta)).mean(axis=0)
+            data = evolve(data, sites=evolve(sites, covariates=sites.covariates - self._centre_x))
+        if self.settings.dtype is np.float32:
+            self._centre_z = np.nanmean(data.cube, axis=(0, 1)).reshape(np.shape(model.loc))
+            data = evolve(data, values=data.values - self._centre_z)
+        return data
+
+
+def _like(guess: Any, own: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(np.squeeze(guess) if not np.ndim(own) else guess, np.shape(own))
+
+
+def _coprime(step: int, data: Data) -> int:
+    """A step near this one that meets every combination of variables, whatever their order."""
+    while math.gcd(step, data.n_variables) > 1:
+        step += 1
+    return step
+
+
+def _not_finite() -> InputError:
+    return InputError(
+        "The likelihood is not finite at any starting value. Check the fixed parameters; sites "
+        "that coincide need a nugget under the full likelihood."
+    )

@@ -1,0 +1,132 @@
+"""What a fit gives back."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxsk._core.layout import Layout
+from jaxsk._core.tables import Report, Table
+from jaxsk.data import Data, Sites
+from jaxsk.models import Model
+from jaxsk.pairs import Pairs
+from jaxsk.prediction import Prediction, predict, simulate_conditional
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class FitResult:
+    """A fitted model, with what it was fitted to and how the fit ended.
+
+    Attributes:
+        model: The model at the estimates.
+        data: The observations.
+        pairs: Their pairs; `None` under a joint likelihood. On several hosts, this host's own.
+        loglik: The log likelihood at the estimates.
+        converged: Whether the estimates are a maximum. If not, `message` says why.
+        message: Why the fit stopped.
+        n_pairs: How many pairs each replicate has; 0 under the full and Vecchia likelihoods.
+        likelihood: `"pairwise"`, `"conditional"`, `"full"` or `"vecchia"`.
+        fixed: The names of the parameters that were not estimated.
+        on_bound: The parameters that ended on a bound, with `"lower"` or `"upper"`.
+        unidentified: The parameters that the data seem not to determine.
+        notes: All of that in words, with advice.
+        steps: How many steps the optimiser took.
+        neighbors: How many each observation is given under the Vecchia likelihood, else `None`.
+    """
+
+    model: Model
+    data: Data
+    pairs: Pairs | None
+    loglik: float
+    converged: bool
+    message: str
+    n_pairs: int
+    likelihood: str
+    fixed: tuple[str, ...]
+    on_bound: dict[str, str]
+    unidentified: tuple[str, ...]
+    notes: tuple[str, ...]
+    steps: int
+    neighbors: int | None = None
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Every parameter by name, fixed ones too: a float, or an array if it has entries."""
+        params = self.model.params.items()
+        return {name: np.array(value) if np.ndim(value) else float(value) for name, value in params}
+
+    def predict(
+        self,
+        sites: Sites,
+        method: str = "linear",
+        neighbors: int | None = None,
+        key: PRNGKeyArray | None = None,
+        *,
+        particles: int | None = None,
+        progress: bool | None = None,
+    ) -> Prediction:
+        """`predict` at these sites, with the fitted model and its data."""
+        arguments = self.model, self.data, sites, method, neighbors, key
+        return predict(*arguments, particles=particles, progress=progress)
+
+    def simulate_conditional(
+        self,
+        sites: Sites,
+        *,
+        key: PRNGKeyArray,
+        draws: int | None = None,
+        neighbors: int | None = None,
+        particles: int | None = None,
+        progress: bool | None = None,
+    ) -> Data:
+        """`simulate_conditional` at these sites, with the fitted model and its data."""
+        effort: dict[str, Any] = dict(neighbors=neighbors, particles=particles, progress=progress)
+        return simulate_conditional(self.model, self.data, sites, key=key, draws=draws, **effort)
+
+    def summary(self) -> Report:
+        """The fit as text, which shows as a table in a notebook."""
+        status = "converged" if self.converged else "NOT CONVERGED"
+        return Report(
+            [*self.heading(), f"Log likelihood {self.loglik:.4f}, {status} in {self.steps} steps"],
+            Table(("parameter", "estimate", ""), self.rows()),
+            [*([] if self.converged else [self.message]), *self.notes],
+        )
+
+    def heading(self) -> list[str]:
+        """Two lines on the model and the data."""
+        data = self.data
+        counts = [f"{data.n_observed:,} observations", f"{len(data.sites):,} sites"]
+        counts += [f"{data.n_replicates:,} replicates"] * (data.n_replicates > 1)
+        counts += [f"{data.n_missing:,} missing"] * (data.n_missing > 0)
+        counts += [f"{self.n_pairs:,} pairs"] * (self.n_pairs > 0)
+        counts += [f"{self.neighbors} neighbours each"] * (self.neighbors is not None)
+        return [
+            f"{self.model.title}, by {self.likelihood} likelihood",
+            f"{' and '.join(data.variables or [data.name])}: {', '.join(counts)}",
+        ]
+
+    def rows(self) -> list[tuple[str, float, str]]:
+        """The label, value and remarks of each entry of each parameter."""
+        return parameter_rows(self.model, self.data, self.fixed)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def parameter_rows(
+    model: Model, data: Data, fixed: tuple[str, ...]
+) -> list[tuple[str, float, str]]:
+    layout, sites = Layout.of(model), data.sites
+    labels = layout.labels(sites.covariate_names, data.variables)
+    values, rows = layout.vector(model.params), []
+    for name, where in layout.slices.items():
+        declaration = layout.declarations[name]
+        unit = {"distance": sites.unit, "time": sites.time_unit}.get(declaration.units or "", "")
+        remarks = [unit, "fixed" if name in fixed else "", declaration.note]
+        remark = "; ".join(filter(None, remarks))
+        rows += [(a, float(b), remark) for a, b in zip(labels[where], values[where], strict=True)]
+    return rows

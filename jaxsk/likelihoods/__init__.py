@@ -1,0 +1,1 @@
+"""The pairwise, conditional, full and Vecchia likelihoods."""

@@ -1,0 +1,51 @@
+"""The loop over chunks of rows, which sums values and derivatives in one pass.
+
+Position l of every chunk adds to lane l. So the loop holds no reduction, memory does not grow
+with the rows, and the spread of the lanes' sums estimates the outer product of the pair scores.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxsk._backend.one_kernel import as_one_kernel
+from jaxsk._core.layout import Layout, Params
+from jaxsk.likelihoods.pair_terms import Rows, row_terms
+
+
+def lane_sums(
+    layout: Layout,
+    conditional: bool,
+    params: Params,
+    chunk: Callable[[Any], tuple[Rows, Bool[Array, " lanes"]]],
+    n_chunks: Any,
+    platform: str,
+) -> tuple[Float[Array, " lanes"], dict[str, Float[Array, "... lanes"]]]:
+    """The sums of the rows' terms, and of their derivatives in each free parameter.
+
+    `chunk(k)` gives the k-th rows, and marks those that count.
+    """
+
+    @jax.jit
+    def terms(k: Array) -> Any:
+        rows, counts = chunk(k)
+        columns = row_terms(layout, conditional, params, rows)
+        return jax.tree.map(lambda column: jnp.where(counts, column, 0.0), columns)
+
+    def add_chunk(k: Array, sums: Any) -> Any:
+        return jax.tree.map(jnp.add, sums, jax.checkpoint(terms)(k.astype(jnp.int32)))
+
+    def loop() -> Any:
+        shapes = terms.eval_shape(jnp.zeros((), jnp.int32))
+        zeros = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
+        return lax.fori_loop(0, n_chunks, add_chunk, zeros)
+
+    values, scores = as_one_kernel(loop) if platform == "cpu" else loop()
+    return values, {
+        name: jnp.asarray(columns).reshape(*params[name].shape, -1)
+        for name, columns in scores.items()
+    }

@@ -1,0 +1,152 @@
+"""The terms of a Vecchia likelihood: an order of the observations, and the neighbours of each.
+
+Replicates that lack the same values have the same neighbours. Up to `width` of them share a term,
+and so one factorisation.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from jaxsk.data import Data
+from jaxsk.data.places import Places, same_gaps
+from jaxsk.geometry.neighbors import Index, first_equal, rounded
+from jaxsk.geometry.ordering import coarse_to_fine, earlier_neighbors
+from jaxsk.geometry.stretch import stretch
+from jaxsk.models import Model
+from jaxsk.pairs.space_time import steps_of
+
+_WIDEST = 64
+_ENOUGH = 1024  # terms, for the spread of their scores to estimate the information
+
+
+class Terms(NamedTuple):
+    """One row for each observation of a set of replicates.
+
+    Attributes:
+        points, variable: Where it is, and of which variable.
+        neighbors: The terms that it is given, and −1 where too few precede it.
+        depth: The share of its replicates' terms that come no later than it.
+        replicates: Those that share the term, and −1 where they are fewer than the width.
+        reader: Takes a flat `Data.cube` to the flat table of the terms' values.
+        n_merged: How many observations were merged with another at their place.
+    """
+
+    points: Float[np.ndarray, "terms axes"]
+    variable: Int[np.ndarray, " terms"]
+    neighbors: Int[np.ndarray, "terms neighbors"]
+    depth: Float[np.ndarray, " terms"]
+    replicates: Int[np.ndarray, "terms width"]
+    reader: sparse.csr_array
+    n_merged: int
+
+    @classmethod
+    def of(cls, model: Model, data: Data, count: int, fixed: tuple[str, ...]) -> Self:
+        """With `count` neighbours, near by this model's correlation. Row order changes nothing."""
+        values = data.cube.reshape(data.n_replicates, -1)
+        entries = _Entries(model, data, fixed)
+        groups = [group for group in same_gaps(values) if not np.isnan(values[group[0]]).all()]
+        width = _width([len(group) for group in groups], data.n_observed)
+        parts, offset = [], 0
+        for group in groups:
+            kept, neighbors, depth, means = entries.chain(values[group], count)
+            for start in range(0, len(group), width):
+                some = np.append(group, [-1] * width)[start : start + width].astype(np.int32)
+                shifted = np.where(neighbors < 0, neighbors, neighbors + offset)
+                reader = _reader(means, some, values.shape)
+                parts.append((kept, shifted, depth, np.tile(some, (len(kept), 1)), reader))
+                offset += len(kept)
+        *columns, readers = zip(*parts, strict=True)
+        kept, neighbors, depth, replicates = map(np.concatenate, columns)
+        site, variable = np.divmod(kept, data.n_variables)
+        merged = data.n_observed - np.count_nonzero(replicates >= 0)
+        reader = sparse.vstack(readers, format="csr")
+        return cls(
+            data.sites.points[site], variable, neighbors, depth, replicates, reader, int(merged)
+        )
+
+    def sample(self, size: int) -> tuple[Index, Float[np.ndarray, " n"]]:
+        """Somewhat more than `size` terms, and how many each stands for.
+
+        The earliest are all in, since they alone tell of long ranges and of the trend.
+        """
+        chance = np.minimum(np.maximum(0.15 / self.depth, 1) * size / len(self.depth), 1)
+        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
+        return rows.astype(np.int32), 1 / chance[rows]
+
+    def table(self, cube: Float[np.ndarray, "..."]) -> Float[np.ndarray, "terms width"]:
+        """The terms' entries in an array of the shape of `Data.cube`, and 0 for no replicate."""
+        return (self.reader @ cube.ravel()).reshape(self.replicates.shape)
+
+
+class _Entries:
+    """The entries of one replicate, a site's variables in turn, ordered from coarse to fine."""
+
+    def __init__(self, model: Model, data: Data, fixed: tuple[str, ...]) -> None:
+        sites, count = data.sites, data.n_variables
+        points = sites.points if model.latent.needs_time else sites.positions
+        search = rounded(points @ _metric(model, data) if model.latent.needs_lag else points)
+        self._site, self._variable = np.divmod(np.arange(len(points) * count), count)
+        self._search, self._rank = search, _ranks(points, search)
+        self._by_name = np.argsort(np.argsort(data.variables or [""]))
+        self._noiseless = np.broadcast_to(("nugget" in fixed) & (model.nugget == 0), count)
+
+    def chain(
+        self, values: Float[np.ndarray, "replicates entries"], count: int
+    ) -> tuple[Index, Int[np.ndarray, "terms count"], np.ndarray, sparse.coo_array]:
+        """Each term's entry, neighbours and depth, and the weights of the entries in its mean."""
+        seen = np.flatnonzero(~np.isnan(values[0]))
+        key = self._rank[self._site[seen]] * len(self._by_name)
+        key += self._by_name[self._variable[seen]]
+        order = np.lexsort([values[0, seen], key])
+        seen, is_new = seen[order], np.diff(key[order], prepend=-1) > 0
+        # Without a nugget two values at one place have no density, and two copies have too much.
+        again = np.flatnonzero(~is_new)
+        differs = np.any(values[:, seen[again]] != values[:, seen[again - 1]], axis=0)
+        is_new[again] = differs & ~self._noiseless[self._variable[seen[again]]]
+        kept, term = seen[is_new], np.cumsum(is_new) - 1
+        search = self._search[self._site[kept]]
+        neighbors = earlier_neighbors(search, count)
+        # Terms that are stored together then read the same parts of the data.
+        stored = KDTree(search, balanced_tree=False, compact_nodes=False).indices
+        row = np.append(np.argsort(stored), -1).astype(np.int32)
+        means = sparse.coo_array((1 / np.bincount(term)[term], (row[term], seen)))
+        return kept[stored], row[neighbors[stored]], (stored + 1) / len(stored), means
+
+
+def _metric(model: Model, data: Data) -> Float[np.ndarray, "axes axes"]:
+    """That of the correlation among neighbours. A long-range part may have quite another shape."""
+    places = Places(data)
+    spacing = (
+        steps_of(places.points, places.space).distance if places.space.timed else places.spacing()
+    )
+    return stretch(model.latent, data.sites.space, within=3 * spacing)
+
+
+def _ranks(points: Float[np.ndarray, "n axes"], search: Float[np.ndarray, "n axes"]) -> Index:
+    """When each point comes. Equal points come together."""
+    first = first_equal(points)
+    first = np.arange(len(points)) if first is None else first
+    places = np.flatnonzero(first == np.arange(len(points)))
+    places = places[np.lexsort(points[places].T)]
+    rank = np.zeros(len(points), np.int64)
+    rank[places[coarse_to_fine(search[places])]] = np.arange(len(places))
+    return rank[first]
+
+
+def _width(sizes: list[int], n_observed: int) -> int:
+    """The width with the least work. A shared term is factorised twice."""
+    widths = np.arange(1, np.clip(n_observed // _ENOUGH, 1, _WIDEST) + 1)
+    terms = np.ceil(np.array(sizes)[:, None] / widths).sum(axis=0)
+    return int(widths[np.argmin(terms * (1 + 0.6 * (widths > 1) + 0.05 * widths))])
+
+
+def _reader(means: sparse.coo_array, replicates: Index, shape: tuple[int, ...]) -> sparse.csr_array:
+    width, slots = len(replicates), np.flatnonzero(replicates >= 0)
+    rows = means.row.astype(np.int64)[:, None] * width + slots
+    columns = means.col[:, None] + replicates[slots].astype(np.int64) * shape[1]
+    entries = means.data.repeat(len(slots)), (rows.ravel(), columns.ravel())
+    return sparse.csr_array(entries, shape=(means.shape[0] * width, shape[0] * shape[1]))

@@ -1,0 +1,64 @@
+"""The Gaussian field."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk._core.parameters import with_values
+from jaxsk.models.field import Field
+from jaxsk.models.model import Latents, Model
+from jaxsk.special.normal import bvn_logpdf, normal_logpdf
+
+
+class Gaussian(Field):
+    """location + `scale`·G, for a standard Gaussian field G."""
+
+    is_gaussian: ClassVar[bool] = True
+    transforms_gaussian: ClassVar[bool] = True
+
+    @property
+    def gaussian(self) -> Model:
+        return standard_field(self)
+
+    def to_gaussian(self, z: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], ...]:
+        g = self.standardize(z)
+        return g, jnp.broadcast_to(-jnp.log(self.scale), g.shape)
+
+    def from_gaussian(self, g: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self.loc + self.scale * jnp.asarray(g)
+
+    def pair_logpdf(
+        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        x, y = self.standardize(z1), self.standardize(z2)
+        return bvn_logpdf(x, y, self.base_gap(h)) - 2 * jnp.log(self.scale)
+
+    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return normal_logpdf(self.standardize(z)) - jnp.log(self.scale)
+
+    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return ndtr(self.standardize(z))
+
+    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self.from_gaussian(ndtri(jnp.asarray(p) * 1.0))
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return jnp.asarray(self.loc)
+
+    @property
+    def variance(self) -> Float[Array, "..."]:
+        return jnp.square(self.scale)
+
+    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self.variance * self.base_correlation(h)
+
+    def construct(self, draw: Latents) -> Float[Array, "..."]:
+        return self.scale * draw.base()
+
+
+def standard_field(model: Model) -> Gaussian:
+    """G: the field of mean 0 and variance 1 with this model's latent correlation and nugget."""
+    return with_values(Gaussian(model.latent), {"nugget": model.nugget})

@@ -1,0 +1,1 @@
+"""The skew-t field on random partitions, for extremes."""

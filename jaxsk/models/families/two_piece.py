@@ -1,0 +1,99 @@
+"""The two-piece fields over the Gaussian, Tukey-h and t fields."""
+
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk._core.parameters import Interval, Parameter, parameter
+from jaxsk.models.families.gaussian import Gaussian
+from jaxsk.models.families.skew_gaussian import MEAN_ABS, abs_covariance
+from jaxsk.models.families.student_t import StudentT, inverse_root_mean, inverse_root_product_mean
+from jaxsk.models.families.tukey_h import TAILS, TukeyH, tilt
+from jaxsk.models.field import Field
+from jaxsk.models.two_piece import TwoPiece
+from jaxsk.special.elementary import log1p_nonnegative
+from jaxsk.special.normal import bvn_logpdf
+
+
+class TwoPieceGaussian(TwoPiece):
+    """location + `scale`·|G|·K, where K is 1 − `skew` or −(1 + `skew`): see `TwoPiece`.
+
+    A positive `skew` leans **left**. A value on its location counts as above it.
+    """
+
+    family: ClassVar[type[Field]] = Gaussian
+
+    @property
+    def abs_mean(self) -> Float[Array, "..."]:
+        return jnp.asarray(MEAN_ABS)
+
+    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return _normal_abs_product_mean(self.base_gap(h))
+
+    def folded_logpdf(
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        inverse = 1 / self.scale
+        return _folded_normal(u * inverse, v * inverse, self.base_gap(h)) + 2 * jnp.log(inverse)
+
+
+class TwoPieceTukeyH(TwoPiece):
+    """location + |B|·K, for a `TukeyH` field B and K = 1 − `skew` or −(1 + `skew`): see `TwoPiece`.
+
+    A positive `skew` leans **left**. A value on its location counts as above it.
+    """
+
+    tail: Parameter = parameter(0.1, TAILS, null=0.0)
+
+    family: ClassVar[type[Field]] = TukeyH
+
+    @property
+    def abs_mean(self) -> Float[Array, "..."]:
+        return jnp.asarray(MEAN_ABS / (1 - self.tail))
+
+    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The tails tilt (G₁, G₂) into a normal pair of correlation r/(1 − tail·(1 − r²))."""
+        gap = self.base_gap(h)
+        spread = 1 - self.tail * gap * (2 - gap)
+        tilted_gap = gap * (1 - self.tail * (2 - gap)) / spread
+        return spread * tilt(self.tail, 1 - gap) * _normal_abs_product_mean(tilted_gap)
+
+    def folded_logpdf(
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        g1, g2, log_jacobian = self.symmetric.pair_to_gaussian(u, v)
+        return _folded_normal(g1, g2, self.base_gap(h)) + log_jacobian
+
+
+class TwoPieceT(TwoPiece):
+    """location + |B|·K, for a `StudentT` field B and K = 1 − `skew` or −(1 + `skew`).
+
+    A positive `skew` leans **left**. A value on its location counts as above it. See `TwoPiece`.
+    """
+
+    df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)
+
+    family: ClassVar[type[Field]] = StudentT
+
+    @property
+    def abs_mean(self) -> Float[Array, "..."]:
+        return MEAN_ABS * inverse_root_mean(self.df)
+
+    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        mixing = inverse_root_product_mean(self.df, self.auxiliary_correlation(h))
+        return _normal_abs_product_mean(self.base_gap(h)) * mixing
+
+
+def _folded_normal(
+    x: Float[Array, "..."], y: Float[Array, "..."], gap: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """log(φ₂(x, y; r) + φ₂(x, −y; r)) for x, y ≥ 0, which is even in r = 1 − gap."""
+    gap = jnp.where(gap > 1, 2 - gap, gap)
+    ratio = jnp.exp(-2 * (1 - gap) * x * y * (1 / (gap * (2 - gap))))
+    return bvn_logpdf(x, y, gap) + log1p_nonnegative(ratio)
+
+
+def _normal_abs_product_mean(gap: Float[Array, "..."]) -> Float[Array, "..."]:
+    return MEAN_ABS**2 + abs_covariance(gap)

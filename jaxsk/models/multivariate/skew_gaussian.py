@@ -1,0 +1,67 @@
+"""The multivariate skew-Gaussian field of Alegría, Caro, Bevilacqua, Porcu and Clarke (2017)."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxsk._core.parameters import Parameter, parameter
+from jaxsk.models.families.skew_gaussian import (
+    SkewGaussian,
+    abs_covariance,
+    matched_moments,
+    too_skewed,
+)
+from jaxsk.models.latent_form import LatentForm
+from jaxsk.models.model import Latents, Sample
+from jaxsk.models.multivariate.field import Component, Components, MultivariateField, pick
+from jaxsk.special.skew_normal import skew_normal_pair_logpdf
+
+
+class MultivariateSkewGaussian(MultivariateField):
+    """Variable i is its location + `skew[i]`·|Xᵢ| + `scale[i]`·Yᵢ.
+
+    X and Y are independent multivariate Gaussian fields, both with the correlations of `cross`.
+    """
+
+    skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)
+
+    per_variable: ClassVar[tuple[str, ...]] = (*MultivariateField.per_variable, "skew")
+
+    def marginal(self, component: Component | None) -> SkewGaussian:
+        return SkewGaussian(**self.marginal_arguments(component))
+
+    def pair_logpdf(
+        self,
+        z1: Float[ArrayLike, "..."],
+        z2: Float[ArrayLike, "..."],
+        h: Float[ArrayLike, "..."],
+        components: Components = (0, 0),
+    ) -> Float[Array, "..."]:
+        gaps = self.auxiliary_gap(h, components), self.base_gap(h, components)
+        one, two = map(self.marginal, components)
+        slants = one.skew * (1 / one.scale), two.skew * (1 / two.scale)
+        density = skew_normal_pair_logpdf(one.standardize(z1), two.standardize(z2), *slants, *gaps)
+        return density - self.log_scales(components)
+
+    def covariance(
+        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
+    ) -> Float[Array, "..."]:
+        i, j = components
+        skews = pick(self.skew, i) * pick(self.skew, j)
+        scales = pick(self.scale, i) * pick(self.scale, j)
+        skewed = skews * abs_covariance(self.auxiliary_gap(h, components))
+        return skewed + scales * self.base_correlation(h, components)
+
+    def construct(self, draw: Latents) -> Float[Array, "... variables"]:
+        return self.marginal(None).construct(draw)
+
+    @property
+    def latent_form(self) -> LatentForm:
+        return self.marginal(None).latent_form
+
+    def starting_values(self, sample: Sample) -> list[dict[str, Any]]:
+        return matched_moments(sample)
+
+    def advice(self, on_bound: Mapping[str, str]) -> list[str]:
+        return too_skewed(self.scale, self.skew)

@@ -1,0 +1,1 @@
+"""Simple kriging and cokriging: the best linear predictor."""

@@ -1,0 +1,132 @@
+"""What kriging conditions on: scaled residuals, averaged over the observations at each place.
+
+The mean of m observations at a place holds all that they say about the signal, with noise/m.
+Averaging first keeps the system regular when there is no nugget.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxsk._core.errors import InputError
+from jaxsk.data import Data
+from jaxsk.data.places import Places, same_gaps
+from jaxsk.geometry import Space
+from jaxsk.geometry.neighbors import Index
+from jaxsk.prediction.kriging.moments import Moments
+
+# Shares of the variance that are added to the diagonal, in turn, of a system that is singular in
+# float64. A factor is accepted when no squared pivot is below the second number.
+JITTERS = ((0.0, 1e-12), (1e-12, 5e-13), (1e-10, 5e-11), (1e-8, 5e-9), (1e-6, 5e-7))
+
+
+class Signal(NamedTuple):
+    """The best linear predictor of the scaled signal, and the covariance of its errors."""
+
+    mean: Float[np.ndarray, "targets variables replicates"]
+    error: Float[np.ndarray, "targets variables variables"]
+
+
+@dataclasses.dataclass(frozen=True)
+class ConditioningData:
+    """One entry for each variable at each place, in replicates that have the same gaps.
+
+    Entries are sorted by variable, and then by place.
+    """
+
+    places: Places
+    replicates: Index
+    place: Int[np.ndarray, " entries"]
+    variable: Int[np.ndarray, " entries"]
+    count: Float[np.ndarray, " entries"]
+    values: Float[np.ndarray, "entries replicates"]
+    stretch: Float[np.ndarray, "dim dim"] | None = None
+
+    def __len__(self) -> int:
+        return len(self.place)
+
+    @functools.cached_property
+    def points(self) -> Float[np.ndarray, "entries dim"]:
+        return self.places.points[self.place]
+
+    def search_points(self, points: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "n dim"]:
+        """Coordinates in which the nearest entries are about the most correlated."""
+        return points if self.stretch is None else points @ self.stretch
+
+    def variances(self, moments: Moments) -> Float[np.ndarray, " entries"]:
+        return 1 - moments.noise[self.variable] * (1 - 1 / self.count)
+
+
+class Observations:
+    """The data as scaled residuals, with the place of each site.
+
+    Attributes:
+        residuals: NaN where a value is missing.
+        exact_place: The place of each site, and −1 where nothing was observed.
+        place: The same, but places that the model cannot tell apart count as one.
+        patterns: Groups of replicates that have the same gaps.
+    """
+
+    def __init__(self, moments: Moments, data: Data) -> None:
+        if not data.n_observed:
+            raise InputError("Every value is missing: give data with at least one observation.")
+        self.places, self._stretch = Places(data), moments.stretch
+        scaled = (data.cube - moments.trend(data.sites)) / moments.sd
+        self.residuals: Float[np.ndarray, "sites variables replicates"] = np.moveaxis(scaled, 0, -1)
+        self.exact_place = _place_of_sites(self.places, data)
+        self.place = np.append(_merged(self.places, moments), -1)[self.exact_place]
+        self.patterns = same_gaps(data.cube)
+
+    def __iter__(self) -> Iterator[ConditioningData]:
+        for replicates in self.patterns:
+            variable, site = np.nonzero(~np.isnan(self.residuals[..., replicates[0]].T))
+            keys = variable * len(self.places) + self.place[site]
+            keys, entry, count = np.unique(keys, return_inverse=True, return_counts=True)
+            values = np.zeros((len(keys), len(replicates)))
+            np.add.at(values, entry, self.residuals[site[:, None], variable[:, None], replicates])
+            variable, place = np.divmod(keys, len(self.places))
+            values /= count[:, None]
+            yield ConditioningData(
+                self.places, replicates, place, variable, count, values, self._stretch
+            )
+
+
+def not_definite(moments: Moments) -> InputError:
+    return InputError(
+        f"The covariance of this {type(moments.model).__name__} is not positive definite at these "
+        f"sites: use a correlation that is valid on {moments.space}, or give the model a nugget."
+    )
+
+
+def _place_of_sites(places: Places, data: Data) -> Index:
+    seen = ~np.isnan(data.cube).all(axis=(0, 2))
+    place = np.full(len(seen), -1)
+    distinct = places.sizes is None
+    place[seen] = range(len(places)) if distinct else places.tree.query(data.sites.points[seen])[1]
+    return place
+
+
+def _merged(places: Places, moments: Moments) -> Index:
+    """For each place, the first of those from which it differs by no more than rounding.
+
+    Otherwise a smooth field would read two values 1e-9 apart as a slope of 1e9.
+    """
+    each, space = np.arange(len(moments.sd)), Space(moments.space.dim, timed=moments.space.timed)
+    if moments.stretch is not None:  # which leaves lengths along the first axis as they are
+        places = places.moved(places.points @ moments.stretch, places.resolution)
+    radii = np.ptp(places.points, axis=0).max() * np.logspace(-7, -12, 6)
+    steps = np.tile(radii[:, None, None], (len(each), 1)) * np.eye(space.n_axes)[0]
+    h = moments.model.latent.lag(np.zeros(space.n_axes), steps, space)
+    gaps = 1 - moments.correlation(h, each, each)
+    radii = radii[gaps.min(axis=1) < 1e-13]
+    if not len(radii) or not len(pairs := places.tree.query_pairs(radii[0], output_type="ndarray")):
+        return np.arange(len(places))
+    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places), len(places)))
+    group = connected_components(links, directed=False)[1]
+    return np.unique(group, return_index=True)[1][group]

@@ -1,0 +1,158 @@
+"""The best linear predictor: simple kriging and cokriging, with a model's own moments."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from jaxsk._core.errors import InputError
+from jaxsk._core.progress import Progress
+from jaxsk.data import Data, Sites
+from jaxsk.models import Model
+from jaxsk.prediction.kriging import dense, local
+from jaxsk.prediction.kriging.batches import Batches
+from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Observations, Signal
+from jaxsk.prediction.kriging.moments import Moments
+from jaxsk.prediction.laws import Normal
+
+_NEIGHBORS = 40
+_ALWAYS_CHEAP, _NEVER_CHEAP = 500, 4000  # observations in one system
+_LARGEST_DENSE, _LARGEST_LOCAL = 15_000, 1500
+_CHEAP_WORK = 3e11  # multiplications, which take a few seconds
+
+
+class Kriging:
+    """Predicts from these data with a conformed model.
+
+    Attributes:
+        neighbors: How many places of each variable serve a target; `None` for all.
+    """
+
+    def __init__(self, model: Model, data: Data, neighbors: int | None, n_targets: int) -> None:
+        self._data, self._moments = data, Moments(model, data.sites.space)
+        self._observations = Observations(self._moments, data)
+        self.neighbors = _neighbors(self._observations, neighbors, n_targets)
+
+    def at(self, sites: Sites, bar: Progress) -> Normal:
+        """The law of a new observation at each site."""
+        moments, points = self._moments, sites.points
+        batches = Batches(bar, len(sites) * len(self._observations.patterns))
+        mean, variance = self._margins(len(sites))
+        for known in filter(len, self._observations if len(sites) else ()):
+            if self.neighbors is None:
+                signal = dense.krige(moments, known, points, batches)
+            else:
+                signal = local.krige(moments, known, points, batches, self.neighbors)
+            self._store(signal, known, mean, variance)
+        trend = np.broadcast_to(moments.trend(sites), mean.shape)
+        mean = trend + moments.sd * mean
+        self._pin(points, trend, mean, variance)
+        return self._law(mean, variance)
+
+    def drop_one(self, bar: Progress) -> Normal:
+        """The law of each observation, given those at all other sites."""
+        moments, observations = self._moments, self._observations
+        points = observations.places.points
+        batches = Batches(bar, len(points) * len(observations.patterns))
+        mean, variance = self._margins(len(self._data.sites))
+        for known in filter(len, observations):
+            if self.neighbors is None:
+                signal = dense.drop_each_place(moments, known)
+            else:
+                own = np.arange(len(points))
+                signal = local.krige(moments, known, points, batches, self.neighbors, own)
+            signal = Signal(*(part[observations.place] for part in signal))
+            _add_other_sites(signal, moments, observations, known)
+            self._store(signal, known, mean, variance)
+        return self._law(moments.trend(self._data.sites) + moments.sd * mean, variance)
+
+    def _margins(self, n_targets: int) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled mean and variance, which stand where a replicate has no data."""
+        shape = self._data.n_replicates, n_targets, self._data.n_variables
+        return np.zeros(shape), np.ones(shape)
+
+    def _store(
+        self, signal: Signal, known: ConditioningData, mean: np.ndarray, variance: np.ndarray
+    ) -> None:
+        mean[known.replicates] = np.moveaxis(signal.mean, -1, 0)
+        error = np.maximum(np.einsum("taa->ta", signal.error), 0.0)
+        variance[known.replicates] = np.minimum(error + self._moments.noise, 1.0)
+
+    def _pin(
+        self, points: np.ndarray, trend: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> None:
+        """At an observed site, with no nugget, puts the datum and variance 0 without rounding."""
+        places, exact = self._observations.places, self._moments.noise == 0
+        near = np.flatnonzero(((variance < 1e-3) & exact).any(axis=(0, 2)))
+        chord, place = places.tree.query(
+            points[near], distance_upper_bound=places.resolution + 1e-99
+        )
+        hits, place = near[chord == 0], place[chord == 0]
+        if not len(hits):
+            return
+        cube, label = self._data.cube, self._observations.exact_place
+        site = np.flatnonzero(label >= 0)
+        shape = len(places), len(label)
+        members = sparse.csr_array((np.ones(len(site)), (label[site], site)), shape=shape)[place]
+
+        def total(values: np.ndarray) -> Float[np.ndarray, "replicates hits variables"]:
+            columns = np.where(np.isnan(cube), 0.0, values).swapaxes(0, 1).reshape(len(label), -1)
+            return (members @ columns).reshape(len(hits), len(cube), -1).swapaxes(0, 1)
+
+        count = total(np.ones(1))
+        pinned, count = exact & (count > 0), np.maximum(count, 1)
+        shift = trend[:, hits] - total(self._moments.trend(self._data.sites)) / count
+        mean[:, hits] = np.where(pinned, total(cube) / count + shift, mean[:, hits])
+        variance[:, hits] = np.where(pinned, 0.0, variance[:, hits])
+
+    def _law(self, mean: np.ndarray, variance: np.ndarray) -> Normal:
+        """With the axes that the data's values have."""
+        if not np.isfinite(mean).all():
+            name = type(self._moments.model).__name__
+            raise InputError(f"The covariance of this {name} is not finite: check its parameters.")
+        shape = list(self._data.values.shape)
+        shape[-1 if self._data.variables is None else -2] = mean.shape[1]
+        return Normal(mean.reshape(shape), (variance * self._moments.sd**2).reshape(shape))
+
+
+def _neighbors(observations: Observations, asked: int | None, n_targets: int) -> int | None:
+    loads = np.count_nonzero(observations.places.loads, axis=0)
+    n, most = int(loads.sum()), int(loads.max())
+    if asked is None:
+        work = len(observations.patterns) * n**2 * (n + n_targets * len(loads))
+        cheap = n <= _ALWAYS_CHEAP or (n <= _NEVER_CHEAP and work <= _CHEAP_WORK)
+        return None if cheap or most <= _NEIGHBORS else _NEIGHBORS
+    size, limit = (n, _LARGEST_DENSE) if asked >= most else (asked * len(loads), _LARGEST_LOCAL)
+    if size > limit:
+        raise InputError(
+            f"neighbors={asked:,} asks for systems of {size:,} observations, which take too much "
+            "memory: a few dozen neighbours, or a few hundred, give nearly the same prediction."
+        )
+    return None if asked >= most else asked
+
+
+def _add_other_sites(
+    signal: Signal, moments: Moments, observations: Observations, known: ConditioningData
+) -> None:
+    """Updates each site's signal, which comes from other places, with the rest of its own place."""
+    place = observations.place
+    shared = np.flatnonzero((np.bincount(place + 1)[place + 1] > 1) & (place >= 0))
+    if not len(shared):
+        return
+    own = observations.residuals[shared][..., known.replicates]
+    seen, own = ~np.isnan(own[..., :1]), np.nan_to_num(own)
+    group = np.unique(place[shared], return_inverse=True)[1]
+
+    def of_others(values: np.ndarray) -> np.ndarray:
+        totals = np.zeros(values.shape)
+        np.add.at(totals, group, values)
+        return totals[group] - values
+
+    count = of_others(seen * 1.0)
+    given, count = count > 0, np.maximum(count, 1)
+    others, noise = of_others(own) / count, moments.noise[:, None] / count
+    mean, error = signal.mean[shared], signal.error[shared]
+    spread = (error + np.eye(len(moments.sd)) * noise) * (given & given.mT)
+    gain = error @ np.linalg.pinv(spread, hermitian=True)
+    exact = given & (noise == 0)
+    signal.mean[shared] = np.where(exact, others, mean + gain @ ((others - mean) * given))
+    signal.error[shared] = np.where(exact, 0.0, error - gain @ error)

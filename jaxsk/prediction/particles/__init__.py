@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo for the conditional distribution of a field that is not Gaussian."""

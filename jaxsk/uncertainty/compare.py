@@ -1,0 +1,109 @@
+"""One table of information criteria over several fits of the same data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsk._core.errors import InputError, warn
+from jaxsk.data import Data
+from jaxsk.fitting.result import FitResult
+from jaxsk.geometry.neighbors import first_equal
+from jaxsk.likelihoods.vecchia import Terms
+from jaxsk.pairs import Pairs
+from jaxsk.uncertainty.estimate import check_result
+from jaxsk.uncertainty.godambe import godambe
+from jaxsk.uncertainty.result import Uncertainty
+
+
+def compare(
+    results: Mapping[str, FitResult | Uncertainty],
+    *,
+    key: Any = None,
+    draws: int = 200,
+    method: str = "simulate",
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Ranks fits of the same data and pairs by PLIC, best first.
+
+    Args:
+        results: The fits by name. An `Uncertainty` in place of a fit is used as it is.
+        key, draws, method, progress: As for `godambe`. Every model gets the same key.
+
+    Returns:
+        A frame indexed by name, with `loglik`, `n_parameters`, `effective_parameters`, `plic`,
+        `delta_plic` (above the best), `blic` and `converged`.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise InputError('compare takes fits by name, as in compare({"t": result, …}, key=key).')
+    fits = {
+        n: each.result if isinstance(each, Uncertainty) else each for n, each in results.items()
+    }
+    check_comparable(fits)
+    rows = []
+    for name, each in results.items():
+        result = fits[name]
+        if not result.converged:
+            warn(f"The fit {name!r} did not converge, so that it may rank too low.")
+        if isinstance(each, FitResult) and set(result.params) - set(result.fixed):
+            each = godambe(result, key=key, draws=draws, method=method, progress=progress)
+        if isinstance(each, Uncertainty):
+            figures = len(each.names), each.effective_parameters, each.plic, each.blic
+        else:
+            figures = 0, 0.0, -2 * result.loglik, -2 * result.loglik
+        rows.append((result.loglik, *figures, result.converged))
+    columns = ["loglik", "n_parameters", "effective_parameters", "plic", "blic", "converged"]
+    table = pd.DataFrame(rows, pd.Index(list(results), name="model"), columns)
+    table.insert(4, "delta_plic", table["plic"] - table["plic"].min())
+    return table.sort_values("plic", kind="stable")
+
+
+def check_comparable(results: Mapping[str, FitResult]) -> None:
+    """Refuses fits whose log likelihoods are not sums of the same terms. Covariates may differ."""
+    for result in results.values():
+        check_result(result)
+    (first, one), *others = results.items()
+    for name, other in others:
+        if not _same_data(one.data, other.data):
+            fault = "data: fit both to the same values at the same sites"
+        elif one.likelihood != other.likelihood:
+            fault = f"likelihoods, {one.likelihood} and {other.likelihood}: use one kind for both"
+        elif one.neighbors != other.neighbors:
+            fault = "numbers of neighbours: fit both with the same rule"
+        elif one.neighbors and _merged(one) != _merged(other):
+            fault = "duplicate rows merged: drop those rows, or fix the nugget at 0 in neither"
+        elif one.pairs is not None and other.pairs and not _same_pairs(one.pairs, other.pairs):
+            fault = "pairs or weights: fit both with the same rule"
+        else:
+            continue
+        raise InputError(f"The fits {first!r} and {name!r} have different {fault}.")
+    if one.neighbors and any(result.model.latent.needs_lag for result in results.values()):
+        warn(
+            "With direction or time, each Vecchia fit has its own neighbours, which alone can move "
+            "its log likelihood by tens: settle a close call by pairwise fits or cross_validate."
+        )
+
+
+def _merged(result: FitResult) -> int:
+    if first_equal(result.data.sites.positions) is None:
+        return 0
+    return Terms.of(result.model, result.data, 1, result.fixed).n_merged
+
+
+def _same_data(one: Data, other: Data) -> bool:
+    return np.array_equal(one.cube, other.cube, equal_nan=True) and np.array_equal(
+        one.sites.points, other.sites.points
+    )
+
+
+def _same_pairs(one: Pairs, other: Pairs) -> bool:
+    """In any order, and with either end first. Their distances may be by another metric."""
+    return one is other or (len(one) == len(other) and np.array_equal(_sorted(one), _sorted(other)))
+
+
+def _sorted(pairs: Pairs) -> np.ndarray:
+    sides: Any = zip((pairs.i, pairs.j), pairs.components or (0, 0), strict=True)
+    ends = np.sort([site.astype(np.int64) * 2**15 + variable for site, variable in sides], axis=0)
+    table = np.vstack([pairs.weight, ends])
+    return table[:, np.lexsort(table)]

@@ -1,0 +1,68 @@
+"""Standard errors and information criteria from the Godambe matrix HJ⁻¹H."""
+
+from typing import Any
+
+import jax
+
+from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.progress import Progress
+from jaxsk.fitting.result import FitResult
+from jaxsk.uncertainty.bootstrap import check_draws, from_refits
+from jaxsk.uncertainty.estimate import Estimate
+from jaxsk.uncertainty.report import report
+from jaxsk.uncertainty.result import Uncertainty
+from jaxsk.uncertainty.sandwich import Sandwich
+from jaxsk.uncertainty.scores import from_replicates, from_simulation
+from jaxsk.uncertainty.windows import from_windows
+
+METHODS = ("simulate", "subsample", "replicates")
+
+
+def godambe(
+    result: FitResult,
+    *,
+    key: Any = None,
+    draws: int = 200,
+    method: str = "simulate",
+    progress: bool | None = None,
+) -> Uncertainty:
+    """The covariance H⁻¹JH⁻¹ of a fit's estimates, with intervals, PLIC and BLIC.
+
+    H is minus the Hessian of the log likelihood, and J the variance of its gradient. Pairs overlap,
+    so J is much larger than H. Where the likelihood jumps in `loc` and `beta`, as for two-piece
+    fields, derivatives say nothing true of them, and the result is that of `bootstrap`.
+
+    Args:
+        result: What `fit` returned.
+        key: A JAX random key, such as `jax.random.key(0)`. Only `"simulate"` needs one.
+        draws: How many fields to simulate. With 200, an error is itself good to about 5%.
+        method: Where J comes from. `"simulate"`: fields drawn from the fitted model.
+            `"subsample"`: spatial windows of the data, for a region many times wider than the
+            range. `"replicates"`: the data's independent replicates.
+        progress: Whether to show a progress bar. By default a long run does, in a terminal.
+    """
+    if method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    with jax.enable_x64(), Progress("Standard errors", progress) as bar:
+        estimate = Estimate(result, thin=method == "subsample")
+        if method == "simulate":
+            key, draws = check_draws(estimate, key, draws)
+            if estimate.has_jumps:
+                return from_refits(estimate, key, draws, bar)
+            variability = from_simulation(estimate, key, draws, bar)
+        elif estimate.has_jumps:
+            raise InputError(
+                f"The likelihood of {type(result.model).__name__} jumps in loc and beta, which "
+                f"method={method!r} cannot see: use method='simulate', which refits, or fix them."
+            )
+        else:
+            variability = (from_windows if method == "subsample" else from_replicates)(
+                estimate, bar
+            )
+        if estimate.share < 1:
+            count = len(estimate.problem.pairs)
+            variability.notes.append(
+                f"H comes from a random sample of {count:,} pairs, and from all where it is weak."
+            )
+        sandwich = Sandwich.of(estimate, variability)
+        return report(estimate, variability, sandwich)

@@ -1,0 +1,76 @@
+"""Puts the matrices on the natural scale, and says in words where they cannot be trusted."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsk._core.errors import warn
+from jaxsk.uncertainty.estimate import Estimate
+from jaxsk.uncertainty.result import Uncertainty
+from jaxsk.uncertainty.sandwich import Sandwich
+from jaxsk.uncertainty.scores import Variability
+
+
+def report(
+    estimate: Estimate, variability: Variability, sandwich: Sandwich, **refits: Any
+) -> Uncertainty:
+    """The `Uncertainty` of these matrices, which are in working coordinates."""
+    H, cov, effective_parameters, undetermined = sandwich
+    forward, back = estimate.jacobians()
+    natural = forward @ cov @ forward.T
+    natural = np.where(undetermined | undetermined[:, None], 0.0, (natural + natural.T) / 2)
+    np.fill_diagonal(natural, np.where(undetermined, np.inf, np.maximum(natural.diagonal(), 0)))
+    found = Uncertainty(
+        result=estimate.result,
+        names=estimate.names,
+        H=back.T @ H @ back,
+        J=back.T @ variability.J @ back,
+        cov=natural,
+        effective_parameters=effective_parameters,
+        source=variability.source,
+        dof=variability.dof,
+        on_bound={n: side for n, side in zip(estimate.names, estimate.bounds, strict=True) if side},
+        undetermined=tuple(np.compress(undetermined, estimate.names).tolist()),
+        notes=(),
+        **refits,
+    )
+    faults = _not_converged(estimate) + _undetermined(found)
+    for fault in faults:
+        warn(fault)
+    # The fit's own notes on bounds are restated with their intervals.
+    earlier = [note for note in estimate.result.notes if " bound, " not in note]
+    notes = (*faults, *_on_bounds(found), *earlier, *variability.notes)
+    return dataclasses.replace(found, notes=notes)
+
+
+def _not_converged(estimate: Estimate) -> list[str]:
+    if estimate.result.converged:
+        return []
+    found = estimate.problem.objective(estimate.params)
+    pull = np.abs(found.gradient) / np.sqrt(np.maximum(found.information.diagonal(), 1e-300))
+    worst = estimate.names[np.argmax(pull * estimate.inside)]
+    return [
+        f"The fit did not converge, least of all in {worst}, and these errors hold only at a "
+        f"maximum. {estimate.result.message}"
+    ]
+
+
+def _undetermined(found: Uncertainty) -> list[str]:
+    if not found.undetermined:
+        return []
+    advice = "fix it" if len(found.undetermined) == 1 else "fix one of them"
+    return [
+        f"H is singular or indefinite in {', '.join(found.undetermined)}, so that the standard "
+        f"error there is infinite: {advice}, or use a simpler model."
+    ]
+
+
+def _on_bounds(found: Uncertainty) -> list[str]:
+    notes = []
+    for name, lower, upper in zip(found.names, *found.ends(0.95), strict=True):
+        if side := found.on_bound.get(name):
+            claim = f"below {upper:.3g}" if side == "lower" else f"above {lower:.3g}"
+            rest = f": read its interval, not its error. It is {claim} with 95% confidence"
+            notes.append(f"{name} is on its {side} bound{rest * (name not in found.undetermined)}.")
+    return notes

@@ -1,0 +1,155 @@
+"""J, the variance of the whole score: from simulated fields, or from independent replicates."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import linalg
+
+from jaxsk._core.arguments import counted
+from jaxsk._core.errors import InputError
+from jaxsk._core.layout import Layout, Params
+from jaxsk._core.parameters import evolve
+from jaxsk._core.progress import Progress
+from jaxsk.data import Data
+from jaxsk.fitting.optimizer.coordinates import Vector
+from jaxsk.likelihoods.full import joint_moments, lag_matrix
+from jaxsk.likelihoods.vecchia import VecchiaObjective
+from jaxsk.uncertainty.curvature import along
+from jaxsk.uncertainty.estimate import Estimate, Matrix
+from jaxsk.uncertainty.simulated_data import SimulatedData, with_cube
+
+FEW = 30  # degrees of freedom, below which errors are called rough
+_MOST_GROUPS = 512  # of replicates
+
+
+class Variability(NamedTuple):
+    """J in working coordinates, its degrees of freedom, and in words where it comes from.
+
+    Where J is the model's and not the data's, so is the `information` that rows on a bound need.
+    """
+
+    J: Matrix
+    dof: float
+    source: str
+    notes: list[str]
+    information: Matrix | None = None
+
+
+def from_simulation(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Variability:
+    """The mean outer product of the scores of simulated fields.
+
+    Each score is taken where its field was drawn, so that its mean is 0. Where `df` had to be
+    rounded, J goes back to the estimate as a matrix in 1/df, in which it hardly varies.
+    """
+    data, pairs = estimate.problem.data, estimate.result.pairs
+    fields = SimulatedData(estimate.problem.model, data)
+    params, scores = fields.model.params, []
+    if pairs is not None:
+        positions = np.arange(data.cube.size).reshape(data.cube.shape) + 0 * data.cube
+        objective = estimate.pairwise(with_cube(data, positions), pairs)
+    for batch in fields.batches(key, draws):
+        if pairs is None:
+            scores += list(_joint_scores(estimate, params, batch).sum(axis=1))
+        else:
+            scores += list(objective.gradients(params, batch.reshape(len(batch), -1)))
+        bar.update(len(scores) / draws)
+    table = np.array(scores) * estimate.slope(params)
+    notes = fields.notes + _heavy_tails(estimate, table)
+    source, information = counted(draws, "simulated field"), mean_information(estimate, fields, key)
+    return Variability(table.T @ table / draws, draws, source, notes, information)
+
+
+def mean_information(estimate: Estimate, fields: SimulatedData, key: Any) -> Matrix | None:
+    """The outer product of the pair scores under the model, if an estimate is on a bound."""
+    pairs, params = estimate.result.pairs, fields.model.params
+    if estimate.inside.all() or pairs is None:
+        return None
+    count, slope = (
+        int(np.clip(1e5 // estimate.result.data.n_observed, 2, 32)),
+        estimate.slope(params),
+    )
+    each = [estimate.pairwise(data, pairs)(params).information for data in fields.draw(key, count)]
+    return np.mean(each, axis=0) * slope * slope[:, None]
+
+
+def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
+    """The spread of the replicates' own scores. Very many are summed in runs first."""
+    data, pairs = estimate.problem.data, estimate.result.pairs
+    used = np.flatnonzero(np.sum(~np.isnan(data.cube), axis=(1, 2)) > 1)
+    if len(used) < (least := estimate.layout.size + 2):
+        raise InputError(
+            f"method='replicates' needs at least {least} replicates, and better {FEW}, but the "
+            f"data have {len(used)}: use method='simulate'."
+        )
+    groups = np.array_split(used, min(len(used), _MOST_GROUPS))
+    if pairs is None:
+        each = _joint_scores(estimate, estimate.params, data.cube[None])[0]
+        scores = [each[group].sum(axis=0) for group in groups]
+    else:
+        scores = []
+        for group in groups:
+            scores.append(estimate.pairwise(_some(data, group), pairs)(estimate.params).gradient)
+            bar.update(len(scores) / len(groups))
+    J = len(groups) * np.atleast_2d(np.cov(scores * estimate.slope(), rowvar=False))
+    notes = [f"With only {len(used)} replicates the errors are rough."] * (len(used) < FEW)
+    return Variability(J, len(groups) - 1, counted(len(used), "replicate"), notes)
+
+
+def _some(data: Data, replicates: np.ndarray) -> Data:
+    sites = data.sites
+    if sites.covariates.ndim == 3:
+        sites = evolve(sites, covariates=sites.covariates[replicates])
+    return evolve(data, values=data.values[replicates], sites=sites, replicate_labels=None)
+
+
+def _heavy_tails(estimate: Estimate, scores: Float[np.ndarray, "draws p"]) -> list[str]:
+    """A Gaussian score has no variance under a field that has no fourth moment."""
+    squares = scores**2
+    ruled = squares.max(axis=0) > squares.sum(axis=0) * (1 / 3 + 20 / len(scores))
+    return [
+        f"One simulated field makes up much of the error of {name}, which is therefore rough."
+        for name in np.compress(ruled, estimate.names)
+    ]
+
+
+def _joint_scores(
+    estimate: Estimate, params: Params, cubes: Float[np.ndarray, "draws replicates sites variables"]
+) -> Float[np.ndarray, "draws replicates p"]:
+    """The scores of a likelihood that is no sum over pairs."""
+    if isinstance(objective := estimate.problem.objective, VecchiaObjective):
+        return estimate.differences(lambda params: objective.logliks(params, cubes), params)
+    return _full_scores(estimate, params, cubes)
+
+
+def _full_scores(
+    estimate: Estimate, params: Params, cubes: Float[np.ndarray, "draws replicates sites variables"]
+) -> Float[np.ndarray, "draws replicates p"]:
+    """∂mᵀa + ½·(aᵀ·∂C·a − tr(C⁻¹∂C)) with a = C⁻¹(z − m). One inverse serves every draw."""
+    data, layout = estimate.problem.data, estimate.layout
+    values = cubes.reshape(*cubes.shape[:2], -1)
+    inputs = jax.device_put((data, lag_matrix(layout, data)))
+    changes = []
+    for direction in np.eye(layout.size):
+        moments, change = jax.tree.map(np.asarray, _moments(layout, params, direction, *inputs))
+        changes.append(change)
+    mean, covariance = moments
+    patterns, which = np.unique(~np.isnan(values[0]), axis=0, return_inverse=True)
+    scores = np.zeros((*values.shape[:2], layout.size))
+    for k, seen in enumerate(patterns):
+        rows, inverse = which == k, np.zeros_like(covariance)
+        inverse[np.ix_(seen, seen)] = linalg.inv(covariance[np.ix_(seen, seen)])
+        a = np.nan_to_num(values - mean)[:, rows] @ inverse
+        for entry, (dm, dC) in enumerate(changes):
+            pulled = np.broadcast_to(dm, values.shape[1:])[rows] + np.tensordot(a, dC, 1) / 2
+            scores[:, rows, entry] = np.sum(a * pulled, axis=-1) - np.vdot(inverse, dC) / 2
+    return scores
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _moments(layout: Layout, params: Params, direction: Vector, data: Data, distance: Array) -> Any:
+    return along(
+        lambda p: joint_moments(layout.model(p), data, distance), layout, params, direction
+    )

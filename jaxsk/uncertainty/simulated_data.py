@@ -1,0 +1,52 @@
+"""Data sets like the observed one, drawn from a fitted model."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk._core.parameters import evolve
+from jaxsk.data import Data
+from jaxsk.models import Model
+from jaxsk.simulation import Simulator
+from jaxsk.simulation.integer_df import nearest_whole, rounding_notes
+from jaxsk.simulation.keys import generator
+
+_BATCH = 2**22  # values held at once
+
+
+class SimulatedData:
+    """Draws of `model.source` with the gaps, replicates and covariates of `data`.
+
+    Attributes:
+        model: The model at the nearest whole `df`, for which alone the field exists.
+        notes: What was rounded.
+    """
+
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model, self._data = nearest_whole(model), data
+        self.notes = rounding_notes(model, self.model)
+        self._simulator = Simulator(self.model.source, data.sites)
+
+    def batches(
+        self, key: Any, draws: int
+    ) -> Iterator[Float[np.ndarray, "draws replicates sites variables"]]:
+        """Each batch holds a power of two of draws, and at most 128."""
+        cube, rng = self._data.cube, generator(key)
+        while draws:
+            count = 2 ** int(math.log2(min(draws, 128, max(1, _BATCH // cube.size))))
+            seed = rng.integers(2**32, size=2, dtype=np.uint32)
+            batch = self._simulator.draw(seed, count * len(cube)).reshape(count, *cube.shape)
+            yield np.where(np.isnan(cube), np.nan, batch)
+            draws -= count
+
+    def draw(self, key: Any, draws: int) -> Iterator[Data]:
+        """One data set at a time."""
+        for batch in self.batches(key, draws):
+            yield from (with_cube(self._data, cube) for cube in batch)
+
+
+def with_cube(data: Data, cube: Float[np.ndarray, "replicates sites variables"]) -> Data:
+    return evolve(data, values=cube.reshape(data.values.shape))
