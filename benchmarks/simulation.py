@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 import jaxsk as sk
 from benchmarks.common import clocked, peak_gigabytes
-from jaxsk.simulation.kernels import latent_kernel
+from jaxsk.conditioning.kernels import latent_kernel
 from jaxsk.simulation.methods import NEIGHBORS
 from jaxsk.simulation.sequential import Sequential
 

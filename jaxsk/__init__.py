@@ -4,14 +4,11 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxsk import special
+from jaxsk import likelihoods, special
 from jaxsk._core.errors import InputError, InputWarning
 from jaxsk._core.parameters import Interval, parameter
-from jaxsk.bayes.adjustment import Adjustment
-from jaxsk.bayes.factor import factor
+from jaxsk.bayes import Adjustment, Posterior, factor, sample_posterior
 from jaxsk.bayes.partitioned import ExtremesPosterior, fit_extremes
-from jaxsk.bayes.posterior import Posterior
-from jaxsk.bayes.sample import sample_posterior
 from jaxsk.correlations import (
     Anisotropic,
     Askey,
@@ -23,7 +20,10 @@ from jaxsk.correlations import (
     Lag,
     Matern,
     Nested,
+    PoweredExponential,
     Separable,
+    Spherical,
+    SquaredExponential,
     Wendland,
 )
 from jaxsk.data import Data, Sites
@@ -37,9 +37,10 @@ from jaxsk.diagnostics import (
     tail_dependence_in_time,
     variogram,
 )
-from jaxsk.fitting import FitResult, fit
+from jaxsk.fitting import FitResult, as_result, fit, unconstrained
 from jaxsk.io import load, read_csv, read_sites, save
 from jaxsk.likelihoods.loglik import loglik
+from jaxsk.likelihoods.vecchia import vecchia_terms
 from jaxsk.models import (
     Field,
     Gaussian,
@@ -61,14 +62,20 @@ from jaxsk.models import (
 from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule, Pairs
 from jaxsk.prediction import Prediction, Spread, grid, predict, simulate_conditional
 from jaxsk.simulation import simulate
-from jaxsk.uncertainty.bootstrap import bootstrap
-from jaxsk.uncertainty.compare import compare
-from jaxsk.uncertainty.godambe import godambe
-from jaxsk.uncertainty.nested import NestedTest, likelihood_ratio_test, wald_test
-from jaxsk.uncertainty.result import Uncertainty
+from jaxsk.uncertainty import (
+    NestedTest,
+    Uncertainty,
+    bootstrap,
+    compare,
+    godambe,
+    likelihood_ratio_test,
+    wald_test,
+)
 
 if TYPE_CHECKING:
     from jaxsk import plots
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Adjustment",
@@ -101,13 +108,16 @@ __all__ = [
     "Pairs",
     "PartitionedSkewT",
     "Posterior",
+    "PoweredExponential",
     "Prediction",
     "Region",
     "Separable",
     "Sites",
     "SkewGaussian",
     "SkewT",
+    "Spherical",
     "Spread",
+    "SquaredExponential",
     "StudentT",
     "TransformedGaussian",
     "TukeyGH",
@@ -117,6 +127,7 @@ __all__ = [
     "TwoPieceTukeyH",
     "Uncertainty",
     "Wendland",
+    "as_result",
     "bootstrap",
     "compare",
     "cross_validate",
@@ -127,6 +138,7 @@ __all__ = [
     "grid",
     "h_scatter",
     "likelihood_ratio_test",
+    "likelihoods",
     "load",
     "loglik",
     "model_tail_dependence",
@@ -144,7 +156,9 @@ __all__ = [
     "special",
     "tail_dependence",
     "tail_dependence_in_time",
+    "unconstrained",
     "variogram",
+    "vecchia_terms",
     "wald_test",
 ]
 

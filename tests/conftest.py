@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import importlib.metadata
 import os
@@ -23,6 +24,7 @@ gc.set_threshold(100_000, 20, 100)
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from shapes import shapes_checked
 
 settings.register_profile(
     "seeded",
@@ -39,6 +41,14 @@ settings.load_profile("seeded")
 def x64():
     """Float64 for `pair_logpdf`, `loglik` and `special`. The verbs must not need it."""
     with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _check_shapes(request):
+    """In the tests of models and correlations, their annotations must be true."""
+    is_checked = request.path.parent.name in ("models", "correlations")
+    with shapes_checked() if is_checked else contextlib.nullcontext():
         yield
 
 

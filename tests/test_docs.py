@@ -1,12 +1,16 @@
 """The manual's code runs as written, and its links lead somewhere."""
 
+import doctest
 import re
 import shlex
 
+import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from helpers import ROOT
 
+import jaxsk as sk
 from jaxsk.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,3 +48,13 @@ def test_the_readme_leads_to_every_page_and_notebook():
     text = PAGES[0].read_text(encoding="utf-8")
     for path in [*PAGES[1:], *(ROOT / "notebooks").glob("*.ipynb")]:
         assert f"({path.relative_to(ROOT).as_posix()})" in text
+
+
+EXAMPLES = [name for name in sk.__all__ if ">>>" in (getattr(sk, name).__doc__ or "")]
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_examples_in_docstrings(name):
+    names = {"sk": sk, "np": np, "jax": jax}
+    example = doctest.DocTestParser().get_doctest(getattr(sk, name).__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0

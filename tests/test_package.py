@@ -15,7 +15,7 @@ LAYERS = (
 )
 
 USE = """
-import os, sys
+import importlib.metadata, os, sys
 import jax
 before, flags = dict(os.environ), dict(jax.config.values)
 import jaxsk as sk
@@ -24,6 +24,7 @@ assert "site" in sk.__file__, sk.__file__
 assert not {"matplotlib", "numpyro", "xarray", "rich", "arviz"} & sys.modules.keys()
 assert dict(os.environ) == before and flags.items() <= jax.config.values.items()
 assert not jax._src.xla_bridge.backends_are_initialized()
+assert sk.__version__ == importlib.metadata.version("jaxsk")
 assert all(hasattr(sk, name) for name in sk.__all__)
 
 from jaxsk.cli import main

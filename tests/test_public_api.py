@@ -69,6 +69,7 @@ def test_all_that_is_exported_is_documented():
     names = dict(documented())
     assert sorted(name for name in names if "." not in name) == sorted(sk.__all__)
     assert sorted(names["plots"]) == sorted(sk.plots.__all__)
+    assert sorted(names["likelihoods"]) == sorted(sk.likelihoods.__all__)
     assert sorted(names["special"]) == sorted(sk.special.__all__)
 
 

@@ -53,8 +53,8 @@ def measure(data, model, share, linked, choleskys):
         for _ in range(ROUNDS)
     ]
     ours, unit = np.median(rounds, axis=0)
-    checks = "met" if ours <= TARGET * unit else "MISSED"
-    return f"{share:.0%}", "yes" if linked else "no", 1e3 * ours, 1e3 * unit, ours / unit, checks
+    verdict = "met" if ours <= TARGET * unit else "MISSED"
+    return f"{share:.0%}", "yes" if linked else "no", 1e3 * ours, 1e3 * unit, ours / unit, verdict
 
 
 def main():

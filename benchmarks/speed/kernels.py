@@ -13,10 +13,10 @@ import jaxsk as sk
 from benchmarks import baseline
 from benchmarks.common import ROOT, best_times, scattered, table, timed
 from jaxsk._backend.devices import Devices
-from jaxsk._backend.tuning import tuning
+from jaxsk._backend.tuning import compiler_options, tuning
 from jaxsk._core.layout import Layout
-from jaxsk.likelihoods import pairwise
-from jaxsk.likelihoods.pairwise import PairwiseObjective
+from jaxsk.likelihoods import pairwise_objective
+from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
 from jaxsk.special import elementary
 
 COMMON, LENGTHSCALE = {"loc": 0.1, "scale": 1.1, "nugget": 0.1}, 3.0
@@ -36,7 +36,13 @@ def family(name, latent=None, **own):
 
 def evaluation(model, data, pairs):
     """The seconds that it takes to set up and compile, and the function that a fit calls."""
-    seconds, objective = timed(lambda: PairwiseObjective(model, Layout.of(model), data, pairs))
+
+    def set_up():
+        objective = PairwiseObjective(model, Layout.of(model), data, pairs)
+        objective(model.params)
+        return objective
+
+    seconds, objective = timed(set_up)
     return seconds, functools.partial(objective, model.params)
 
 
@@ -75,11 +81,11 @@ def against_t(data, pairs):
 def count_calls(model, data, pairs):
     """How many exponentials, logarithms and roots the compiled kernel takes for each pair."""
     jax.clear_caches()
-    pairwise._compile.cache_clear()
+    pairwise_objective._kernel.cache_clear()
     with mock.patch.object(elementary, "_log_series", lambda x, shift: jnp.log(x + shift)):
-        text = PairwiseObjective(model, Layout.of(model), data, pairs)._kernel.as_text()
+        text = PairwiseObjective(model, Layout.of(model), data, pairs).compiled_text()
     jax.clear_caches()
-    pairwise._compile.cache_clear()
+    pairwise_objective._kernel.cache_clear()
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M))
     lanes = tuning(jax.default_backend()).lanes
 
@@ -99,7 +105,7 @@ def count_calls(model, data, pairs):
 
 def cost_of(function):
     """The seconds that one call adds to a loop on one core."""
-    x, options = jnp.linspace(0.1, 3, 1024), tuning(jax.default_backend()).compiler_options
+    x, options = jnp.linspace(0.1, 3, 1024), compiler_options(jax.default_backend())
 
     def loop(f):
         def repeat(x):
@@ -175,7 +181,7 @@ def draw(rows, sizes):
 
 
 def run():
-    pairwise._compile.cache_clear()  # so that compile times are those of a first fit
+    pairwise_objective._kernel.cache_clear()  # so that compile times are those of a first fit
     data = scattered(family("Gaussian"), 100_000)  # in far tails the baseline underflows
     large = sk.Nearest(10).select(data)
     small = large[:35_000]

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsk._backend.memory import n_cores
-from jaxsk._backend.threads import map_in_threads
+from jaxsk._backend.threads import map_in_threads, n_cores
 from jaxsk._core.errors import InputError
 
 T = TypeVar("T")

@@ -1,6 +1,8 @@
-"""How much memory and how many cores there are."""
+"""How much memory there is, and the refusal of a job that needs more."""
 
 import os
+
+from jaxsk._core.errors import InputError
 
 
 def machine_memory() -> int:
@@ -16,6 +18,11 @@ def machine_memory() -> int:
         return physical
 
 
-def n_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def require_memory(needed: float, job: str, way_out: str, share: float = 0.5) -> None:
+    """Refuses a job that needs more bytes than this share of the machine's memory."""
+    allowed = share * machine_memory()
+    if needed > allowed:
+        raise InputError(
+            f"{job} would take too much memory, about {needed / 2**30:,.1f} GB where this machine "
+            f"can spare {allowed / 2**30:,.1f}: {way_out}."
+        )

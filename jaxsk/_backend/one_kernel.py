@@ -1,6 +1,9 @@
 """Compiles a loop for the CPU as one function."""
 
+import contextlib
+import contextvars
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -8,6 +11,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
@@ -25,12 +29,20 @@ _INLINE = frozenset(
 )
 
 
+_ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_is_dropped = contextvars.ContextVar("is_dropped", default=False)
+
+
 def as_one_kernel(loop: Callable[[], T]) -> T:
     """Has XLA compile the whole loop as one function, where its operations allow that.
 
     Otherwise the runtime hands each fused operation of each chunk to its thread pool, which takes
-    about three times as long, to compile and to run. The attributes change no result.
+    about three times as long, to compile and to run. The attributes change no result. They are
+    left out if the environment has `JAXSK_ONE_KERNEL=0`, and under `jax.disable_jit`.
     """
+    is_off = os.environ.get("JAXSK_ONE_KERNEL", "1").lower() in ("0", "false", "off", "no")
+    if is_off or _is_dropped.get() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return loop()
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
 
     def run(*inputs: Array) -> list[Array]:
@@ -42,16 +54,29 @@ def as_one_kernel(loop: Callable[[], T]) -> T:
         # ignores a parameter. So all feed a term that is always 0, which it cannot know.
         probe = sum(each.ravel()[0].astype(float) for each in inputs)
         zero = jnp.where((probe > 1) & (probe < 0), probe, 0.0)
-        return [output + zero.astype(output.dtype) for output in run(*inputs)]
+        return [_add_to_first(output, zero) for output in run(*inputs)]
 
-    if _INLINE.issuperset(_operations(closed.jaxpr)) and all(map(jnp.size, closed.consts)):
-        attributes = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    # XLA fails on the wide operations that `vmap` would make of the kernel's, and they would leave
+    # the cache. So a batch takes turns.
+    @sequential_vmap
+    def marked(*inputs: Array) -> list[Array]:
         # An input that is known to be constant would be copied inside, and so be left unread.
-        inputs = [lax.optimization_barrier(each) for each in closed.consts]
-        outputs = set_xla_metadata(kernel(*inputs), **attributes)
-    else:
-        outputs = run(*closed.consts)
+        hidden = [lax.optimization_barrier(each) for each in inputs]
+        return set_xla_metadata(kernel(*hidden), **_ATTRIBUTES)
+
+    can_inline = _INLINE.issuperset(_operations(closed.jaxpr)) and all(map(jnp.size, closed.consts))
+    outputs = marked(*closed.consts) if can_inline else run(*closed.consts)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+@contextlib.contextmanager
+def without_one_kernel() -> Iterator[None]:
+    """A context in which `as_one_kernel` traces a loop as it is."""
+    token = _is_dropped.set(True)
+    try:
+        yield
+    finally:
+        _is_dropped.reset(token)
 
 
 def map_first(function: Callable[[Any], T], chunks: Any, count: Any, platform: str) -> T:
@@ -71,9 +96,15 @@ def map_first(function: Callable[[Any], T], chunks: Any, count: Any, platform: s
         return jax.tree.map(put, results, one(k))
 
     def blank() -> T:
-        return jax.tree.map(lambda a: jnp.zeros((size, *a.shape)), jax.eval_shape(one, 0))
+        return jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), jax.eval_shape(one, 0))
 
     return as_one_kernel(lambda: lax.fori_loop(0, count, store, blank()))
+
+
+def _add_to_first(array: Array, term: Array) -> Array:
+    """XLA would split an addition to a whole array between threads, and then fail to compile."""
+    first = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+    return lax.dynamic_update_slice(array, first + term.astype(array.dtype), (0,) * array.ndim)
 
 
 def _operations(jaxpr: Any) -> Iterator[str]:

@@ -6,18 +6,24 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from jaxsk._backend.memory import n_cores
+from jaxsk._backend.settings import own_settings
 
 T = TypeVar("T")
+
+
+def n_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def map_in_threads(function: Callable[[int], T], count: int, threads: int) -> list[T]:
     """`function` of 0 to `count` − 1, in order, on this thread and up to `threads` − 1 others.
 
-    `jax.enable_x64` holds for one thread, so that `function` must enter it itself.
+    Each thread works under `own_settings`.
     """
     tasks, results = iter(range(count)), {}
 
+    @own_settings()
     def work() -> None:
         try:
             for k in tasks:

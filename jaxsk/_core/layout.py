@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
 import jax
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsk._core.parameters import Declaration, Parameter, declarations_of, is_traced, with_values
+from jaxsk._core.modules import declarations_of, with_values
+from jaxsk._core.parameters import Declaration, Parameter, is_traced
 
 Params: TypeAlias = dict[str, Parameter]
 
@@ -43,6 +44,19 @@ class Layout:
         shapes = tuple((name, jnp.shape(value)) for name, value in params.items())
         free = tuple(name for name in params if name not in fixed)
         return cls(jax.tree.structure(model), shapes, free, constants)
+
+    @classmethod
+    def with_free(cls, model: Any, free: Collection[str]) -> Self:
+        """The model's layout with only these parameters free."""
+        return cls.of(model, [name for name in model.params if name not in free])
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.shapes if name not in self.free)
+
+    def positions(self, names: Iterable[str]) -> Int[np.ndarray, " n"]:
+        """Where these parameters lie among the free entries."""
+        return np.array([k for name in names for k in range(self.size)[self.slices[name]]], int)
 
     def model(self, params: Mapping[str, Parameter]) -> Any:
         """The model with these values of all its parameters. Nothing is checked."""
@@ -149,3 +163,30 @@ def symmetric(entries: Float[Any, " n"], diagonal: float = 1.0) -> Float[Any, "p
     index = np.zeros((size, size), int)
     index[np.triu_indices(size, 1)] = np.arange(1, len(entries) + 1)
     return xp.concatenate([xp.full(1, diagonal), xp.asarray(entries)])[index + index.T]
+
+
+def as_scalars(params: Params, names: Collection[str]) -> dict[str, tuple[Any, ...]]:
+    """The entries of these parameters, each a number of its own.
+
+    A gradient in them that is mapped over rows has one plain column for each, which vectorises.
+    """
+    return {name: tuple(params[name].ravel()) for name in names}
+
+
+def stack_scalars(scalars: Mapping[str, Sequence[Any]], params: Params) -> Params:
+    """The inverse of `as_scalars`. Axes that the entries have gained come last."""
+    return {
+        name: jnp.stack(entries).reshape(jnp.shape(params[name]) + jnp.shape(entries[0]))
+        for name, entries in scalars.items()
+    }
+
+
+def along(
+    function: Callable[[Params], Any], layout: Layout, params: Params, direction: Float[Any, " p"]
+) -> tuple[Any, Any]:
+    """A function of the parameters, and its derivative as the free entries move that way."""
+    return jax.jvp(
+        lambda vector: function(params | layout.unpack(vector)),
+        (layout.vector(params),),
+        (direction,),
+    )

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk._core.layout import Layout
@@ -12,8 +13,8 @@ from jaxsk._core.parameters import is_traced
 from jaxsk.bayes.curvature import CurvatureMap
 from jaxsk.data import Data
 from jaxsk.fitting.discontinuous.search import jumping_names
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
-from jaxsk.pairs import Pairs
 from jaxsk.uncertainty import Uncertainty
 from jaxsk.uncertainty.estimate import Estimate
 
@@ -44,8 +45,7 @@ class Adjustment:
         self.notes: list[str] = []
         counted = set(uncertainty.names) - {*uncertainty.on_bound, *uncertainty.undetermined}
         self.magnitude = max(len(counted), 1) / (uncertainty.effective_parameters or 1.0)
-        # The caller may be a NumPyro model that is being traced.
-        with jax.core.eval_context(), jax.enable_x64():
+        with own_settings():
             estimate = Estimate(self.result)
             self.map = self._curvature(uncertainty, estimate) if kind == "curvature" else None
         if self.map is None:
@@ -81,14 +81,16 @@ class Adjustment:
         ]
         return found
 
-    def check(self, model: Model, data: Data, pairs: Pairs | None) -> None:
-        """Refuses a conformed model, data or pairs other than those of the fit."""
+    def check(self, model: Model, data: Data, pairs: Any) -> None:
+        """Refuses a bound model, data or pairs other than those of the fit."""
         fit, way_out = self.result, "fit these, and take the adjustment from that fit"
         if not _same(data.values, fit.data.values) or not _same(
             *(each.sites.covariates for each in (data, fit.data))
         ):
             raise InputError(f"The adjustment comes from a fit of other data: {way_out}.")
-        if not _same(pairs, fit.pairs):
+        if isinstance(pairs, VecchiaTerms) and pairs.n_neighbors == fit.neighbors:
+            pairs.check(data)
+        elif not _same(pairs, fit.pairs):
             raise InputError("The adjustment comes from a fit of other pairs: give result.pairs.")
         found = Layout.of(model)
         if (found.structure, found.shapes) != (self.layout.structure, self.layout.shapes):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsk._backend.devices import Devices
-from jaxsk._backend.tuning import tuning
+from jaxsk._backend.tuning import TunedJit
 from jaxsk._core.errors import InputError
 from jaxsk._core.progress import Progress
 from jaxsk.bayes.target import Target
@@ -44,13 +44,12 @@ def run_chains(
     records: list[list[dict[str, Any]]] = [[] for _ in range(chains)]
 
     def advance(count: int, k: int) -> None:
-        with jax.enable_x64():  # the setting is one thread's own
-            for _ in range(count):
-                state, proposal = step(old := states[k])
-                if refused := not is_valid(np.asarray(proposal)):
-                    state = _moved(state, to=old)
-                states[k], entries[k] = state, entries[k] if refused else np.asarray(proposal)
-                records[k].append(_figures(state) | {"entries": entries[k], "refused": refused})
+        for _ in range(count):
+            state, proposal = step(old := states[k])
+            if refused := not is_valid(np.asarray(proposal)):
+                state = _moved(state, to=old)
+            states[k], entries[k] = state, entries[k] if refused else np.asarray(proposal)
+            records[k].append(_figures(state) | {"entries": entries[k], "refused": refused})
 
     total = warmup + draws
     for done in range(0, total, _ROUND):
@@ -138,4 +137,4 @@ def _transition(structure: Any, warmup: int) -> Callable:
         state = _nuts(target.potential, warmup, state.z, state.rng_key)[1](state)
         return state if warmup >= _LONG else _tuned(state, warmup), target.entries(state.z)
 
-    return jax.jit(step, compiler_options=tuning(jax.default_backend()).compiler_options)
+    return TunedJit(step)

@@ -1,4 +1,4 @@
-"""The pairwise likelihood as a term of any NumPyro model."""
+"""A log likelihood as a term of any NumPyro model."""
 
 import math
 import numbers
@@ -13,15 +13,17 @@ from jaxtyping import Array, Float
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.parameters import evolve, is_traced
+from jaxsk._core.modules import evolve
+from jaxsk._core.parameters import is_traced
+from jaxsk.bayes.adjusted_likelihood import AdjustedLikelihood
 from jaxsk.bayes.adjustment import Adjustment
-from jaxsk.bayes.likelihood import Likelihood
-from jaxsk.bayes.validity import is_valid
 from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
-from jaxsk.likelihoods.loglik import untraced
-from jaxsk.likelihoods.pair_terms import check_pairs, with_lags
+from jaxsk.likelihoods.likelihood import Likelihood
+from jaxsk.likelihoods.loglik import as_likelihood, check_terms
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
+from jaxsk.models.validity import is_valid
 from jaxsk.pairs import Pairs
 from jaxsk.uncertainty import Uncertainty
 
@@ -33,8 +35,9 @@ def factor(
     name: str,
     model: Model,
     data: Data,
-    pairs: Pairs | None,
+    pairs: Pairs | VecchiaTerms | None,
     adjustment: Uncertainty | Adjustment | float | None = None,
+    likelihood: str | Likelihood = "pairwise",
 ) -> None:
     """Adds the log likelihood of `data` to a NumPyro model, in the caller's precision.
 
@@ -45,11 +48,14 @@ def factor(
         model: A field whose parameters may be NumPyro samples, such as
             `result.model.replace(scale=scale)`.
         data: The observations.
-        pairs: What a rule selected from them, such as `result.pairs`.
-        adjustment: Pairs overlap, so that with `None` the posterior is far too narrow. The
+        pairs: What a rule selected from them, such as `result.pairs`; or what `vecchia_terms`
+            did, which gives the Vecchia likelihood.
+        adjustment: Pairs overlap, so that with `None` their posterior is far too narrow. The
             `Uncertainty` of a fit of these data and pairs adjusts the curvature, and
             `Adjustment(uncertainty, "magnitude")` the magnitude; both use the fit's kind of
-            likelihood. A number multiplies the pairwise log likelihood.
+            likelihood. A number multiplies the log likelihood. The full and Vecchia likelihoods
+            need none.
+        likelihood: As for `loglik`, where no fit's adjustment tells it.
     """
     import numpyro
 
@@ -65,34 +71,35 @@ def factor(
         return
     with jax.ensure_compile_time_eval():
         model = bind_to_data(model, data)
-    likelihood = _likelihood(model, data, pairs, adjustment)
-    if isinstance(likelihood.among, Pairs):
-        likelihood = evolve(likelihood, among=with_lags(model, data, likelihood.among))
-    inputs = likelihood, model.params
-    value = _compiled(*untraced(inputs))
+    adjusted = _likelihood(model, data, pairs, adjustment, as_likelihood(likelihood, pairs))
+    value = _compiled(adjusted, model.params)
     numpyro.factor(name, jnp.where(valid, value, -jnp.inf))
 
 
 @jax.jit
-def _compiled(likelihood: Likelihood, params: Params) -> Float[Array, ""]:
+def _compiled(likelihood: AdjustedLikelihood, params: Params) -> Float[Array, ""]:
     return likelihood(params)
 
 
-def _likelihood(model: Model, data: Data, pairs: Any, adjustment: Any) -> Likelihood:
+def _likelihood(
+    model: Model, data: Data, pairs: Any, adjustment: Any, kind: Likelihood
+) -> AdjustedLikelihood:
     if isinstance(adjustment, Uncertainty):
         if adjustment not in _KNOWN:
             _KNOWN[adjustment] = Adjustment(adjustment)
         adjustment = _KNOWN[adjustment]
     if isinstance(adjustment, Adjustment):
         adjustment.check(model, data, pairs)
-        return evolve(Likelihood.of(adjustment.result, adjustment), data=data)
-    check_pairs(pairs, data)
+        return evolve(AdjustedLikelihood.of(adjustment.result, adjustment), data=data)
+    terms = check_terms(kind, model, data, pairs)
     if model.jumps_at_location and is_traced((model.loc, model.beta)):
         warn(
             f"The likelihood of {type(model).__name__} jumps in loc and beta, which gradients do "
             "not see: give adjustment= the Uncertainty of a fit, or fix them."
         )
-    return Likelihood(Layout.of(model, model.params), data, pairs, _weight(adjustment))
+    return AdjustedLikelihood(
+        kind, Layout.of(model, model.params), data, terms, _weight(adjustment)
+    )
 
 
 def _weight(adjustment: Any) -> Any:

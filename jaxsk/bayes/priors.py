@@ -130,6 +130,8 @@ def _sizes(estimate: Estimate) -> tuple[np.ndarray, ...]:
     """Each variable's mean and spread, the slopes that explain all that, and how they move loc."""
     data, model = estimate.result.data, estimate.result.model
     mean, spread = np.nanmean(data.cube, axis=(0, 1)), np.nanstd(data.cube, axis=(0, 1))
+    if not model.location_rule.adds:  # then the data's units say little of the parameters'
+        mean, spread = np.ravel(model.loc), np.maximum(spread, 1.0)
     table = data.sites.covariates
     table = table.reshape(math.prod(table.shape[:-1]), table.shape[-1])
     centre = table.mean(axis=0)

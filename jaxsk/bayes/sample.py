@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, expect
 from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk._core.progress import Progress
 from jaxsk.bayes.adjustment import KINDS, Adjustment, refuse_jumps
 from jaxsk.bayes.chains import run_chains
-from jaxsk.bayes.likelihood import check_traceable
 from jaxsk.bayes.posterior import Posterior
 from jaxsk.bayes.priors import choose_priors
 from jaxsk.bayes.target import Target
@@ -50,7 +50,7 @@ def sample_posterior(
         warmup: How many transitions each chain first spends on tuning.
         chains: How many chains to run.
         adjust: `"curvature"` or `"magnitude"`, as for `Adjustment`. With `None` a pairwise
-            posterior is far too narrow. The full likelihood of a Gaussian field needs none.
+            posterior is far too narrow. The full and Vecchia likelihoods need none.
         uncertainty: What `godambe` or `bootstrap` returned for this fit. By default `godambe` runs.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
     """
@@ -58,7 +58,7 @@ def sample_posterior(
         raise unknown_name("adjustment", adjust, [*KINDS, "None"])
     draws, warmup = as_count(draws, "draws", least=4), as_count(warmup, "warmup", least=0)
     chains, (first, second) = as_count(chains, "chains"), jax.random.split(as_key(key))
-    with jax.enable_x64():
+    with own_settings():
         estimate = Estimate(result)
         chosen = choose_priors(estimate, priors)
         if adjust != "curvature":
@@ -92,14 +92,13 @@ def _adjustment(
     result: FitResult, kind: str | None, given: Uncertainty | None, key: Any, progress: bool | None
 ) -> tuple[Adjustment | None, list[str]]:
     """The adjustment, and in words what it rests on."""
-    check_traceable(result)
     if given is not None:
         expect(given, Uncertainty, "godambe(result, key=key)")
         ours, theirs = result, given.result
         if any(getattr(ours, n) != getattr(theirs, n) for n in ("loglik", "fixed", "likelihood")):
             raise InputError("uncertainty belongs to another fit: give godambe(result, key=key).")
-    if result.likelihood == "full" and result.model.source is result.model and given is None:
-        return None, ["The full likelihood of a Gaussian field needs no adjustment."]
+    if result.kind.is_joint and result.model.source is result.model and given is None:
+        return None, [f"The {result.likelihood} likelihood of this field needs no adjustment."]
     if kind is None:
         return None, ["With no adjustment, these intervals are likely to be far too narrow."]
     uncertainty = given or godambe(result, key=key, method=_method(result), progress=progress)

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from scipy import linalg
 
 from jaxsk._core.layout import Layout, Params
+from jaxsk.bayes.adjusted_likelihood import AdjustedLikelihood
 from jaxsk.bayes.adjustment import Adjustment
 from jaxsk.bayes.curvature import Scale
-from jaxsk.bayes.likelihood import Likelihood
 from jaxsk.bayes.priors import Prior
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.uncertainty.estimate import Estimate, Matrix
@@ -28,7 +28,7 @@ class Target(eqx.Module):
     is a leaf, so that other data of the same shape need no compilation.
     """
 
-    likelihood: Likelihood
+    likelihood: AdjustedLikelihood
     priors: dict[str, Prior]
     params: Params
     scale: Scale
@@ -43,7 +43,7 @@ class Target(eqx.Module):
         cls, estimate: Estimate, adjustment: Adjustment | None, priors: dict[str, Prior]
     ) -> Self:
         result, layout, scale = estimate.result, estimate.layout, Scale.of(estimate)
-        likelihood = Likelihood.of(result, adjustment)
+        likelihood = AdjustedLikelihood.of(result, adjustment)
         ends = np.hstack([(prior.lower.ravel(), prior.upper.ravel()) for prior in priors.values()])
         with np.errstate(divide="ignore"):
             lower, upper = np.sort(scale.link(ends), axis=0)
@@ -103,7 +103,7 @@ def _prior_curvature(layout: Layout, scale: Scale, priors: Any, point: Vector) -
     return -jax.jacfwd(jax.grad(log_prior))(point).diagonal()
 
 
-def _precision(estimate: Estimate, likelihood: Likelihood) -> Matrix:
+def _precision(estimate: Estimate, likelihood: AdjustedLikelihood) -> Matrix:
     """Roughly minus the Hessian of the adjusted log likelihood, on the `Scale`."""
     if likelihood.map is not None:
         return likelihood.map.precision

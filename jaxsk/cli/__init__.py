@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 import jax
 
+from jaxsk import __version__
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.cli import commands
 
@@ -54,7 +55,7 @@ def _parser(asked: str) -> argparse.ArgumentParser:
         raise unknown_name("command", asked, names)
     parser = _Parser(prog="jaxsk", description="Fits skewed and heavy-tailed spatial fields.")
     if asked not in names:
-        parser.add_argument("--version", action="version", version=f"jaxsk {_version()}")
+        parser.add_argument("--version", action="version", version=f"jaxsk {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in [asked] if asked in names else names:
         module = importlib.import_module(f"{commands.__name__}.{name}")
@@ -63,13 +64,6 @@ def _parser(asked: str) -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
-
-
-def _version() -> str:
-    try:
-        return importlib.metadata.version("jaxsk")
-    except importlib.metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

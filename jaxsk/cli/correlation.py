@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsk import correlations
 from jaxsk._core.errors import InputError, unknown_name
-from jaxsk._core.parameters import IN_TIME, PLAIN, Role
+from jaxsk._core.modules import IN_TIME, PLAIN, Role
 from jaxsk.correlations import Anisotropic, Correlation, Gneiting, Nested, Separable
 from jaxsk.correlations.composite import Composite
 

@@ -14,9 +14,9 @@ from jaxsk.cli import correlation
 from jaxsk.data import Data
 from jaxsk.data.sites import EARTH_RADIUS
 from jaxsk.fitting import FitResult, fit
-from jaxsk.fitting.fit import LIKELIHOODS
 from jaxsk.io import load, read_csv
-from jaxsk.likelihoods.vecchia.options import NEIGHBORS
+from jaxsk.likelihoods.loglik import LIKELIHOODS
+from jaxsk.likelihoods.vecchia.likelihood import NEIGHBORS
 from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule
 from jaxsk.pairs.rules import MAX_PAIRS
 

@@ -1,1 +1,4 @@
-"""From sets of points to the weights and the spread of a Gaussian value given its neighbours."""
+"""From sets of points to the weights and the spread of Gaussian values given their neighbours.
+
+Kriging, sequential simulation and the Vecchia likelihood all rest on this.
+"""

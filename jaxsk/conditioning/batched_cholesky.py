@@ -1,119 +1,121 @@
-"""Compiled loops that set up and solve many small kriging systems.
+"""A Cholesky solver for the CPU, whose every step is a vector operation across a chunk of sets.
 
-A chunk of targets lies along the last axis, so that each step of a factorisation is a vector
-operation on data in the cache. Nothing here depends on the family.
+LAPACK takes several times as long on matrices this small. The loops hold only operations that can
+stand inside one kernel, and have no derivative in reverse mode.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import math
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxsk.conditioning.correlation_table import CorrelationTable
-from jaxsk.geometry import Space
+from jaxsk._backend.batches import batches
+from jaxsk.conditioning.solver import DenseSolver, Solver, unpack
 
-T = TypeVar("T")
-
-LANES = 16
-BOUNDLESS = 1e200  # the variance of a stand-in for a neighbour, which thus gets no weight
-_GROUP = 4  # earlier columns that one pass subtracts; those not yet filled are 0
-
-_compiled = functools.partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512})
+_GROUP = 4  # earlier columns that one pass subtracts
+_PANELS = 2  # runs of columns, each compiled for the rows that are left
 
 
-class Solution(NamedTuple):
-    weights: Float[Any, "*chunks neighbors variables lanes"]  # K⁻¹c
-    explained: Float[Any, "*chunks variables variables lanes"]  # cᵀK⁻¹c
-    least_pivot: Float[Any, "*chunks lanes"]  # squared; NaN or negative if K is not definite
+class _Factor(NamedTuple):
+    """The columns of L that belong to the neighbours. The targets' rows hold L⁻¹c."""
+
+    columns: Float[Array, "columns members lanes"]  # below the diagonal, and 0 elsewhere
+    inverse: Float[Array, "neighbors lanes"]  # of the diagonal
+    explained: Float[Array, "targets targets lanes"]  # cᵀK⁻¹c
+    least_pivot: Float[Array, " lanes"]
 
 
-def below_diagonal(n: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The column and row of each packed entry: n columns in turn, each below its diagonal."""
-    column, row = np.triu_indices(n, 1, rows)
-    return column.astype(np.uint32), row.astype(np.uint32)
+class LaneSolver(Solver):
+    """The `Solver` that is tuned for the CPU."""
+
+    def __init__(self, packed: Array, diagonal: Array, given: int) -> None:
+        self._factor = factor = _factorize(packed, diagonal, given)
+        targets = len(diagonal) - given
+        among_targets = unpack(packed[len(packed) - math.comb(targets, 2) :], diagonal[given:])
+        whitened = factor.columns[:given, given:].swapaxes(0, 1)
+        self.weights = _substitute(factor, whitened, transposed=True)
+        self.covariance = among_targets - factor.explained
+        self.least_pivot = factor.least_pivot
+
+    def solve(self, x: Array) -> Array:
+        whitened = _substitute(self._factor, x, transposed=False)
+        return _substitute(self._factor, whitened, transposed=True)
 
 
-def chunked(array: np.ndarray, size: int) -> np.ndarray:
-    """From (targets, …) to (chunks, …, lanes). One size for all batches means one compilation."""
-    array = np.resize(array, (size, *array.shape[1:])) if len(array) < size else array
-    return np.ascontiguousarray(np.moveaxis(array.reshape(-1, LANES, *array.shape[1:]), 1, -1))
+def solver_for(platform: str) -> type[Solver]:
+    """The quickest solver on this kind of device."""
+    return LaneSolver if platform == "cpu" else DenseSolver
 
 
-def unchunked(array: np.ndarray) -> np.ndarray:
-    return np.moveaxis(np.asarray(array), -1, 1).reshape(-1, *array.shape[1:-1])
+def _factorize(packed: Array, diagonal: Array, given: int) -> _Factor:
+    """Cholesky's method by columns. The zeros cancel the columns that are yet to come."""
+    members, lanes = diagonal.shape
+    packed = jnp.pad(packed, ((1, 0), (0, 0)))  # the first column, too, is read from row 0
 
-
-@_compiled
-def correlations(
-    table: CorrelationTable,
-    points: Float[Array, "chunks rows dim lanes"],
-    column: Int[Array, " packed"],
-    row: Int[Array, " packed"],
-    pair: Int[Array, " packed"],
-) -> Float[Array, "chunks packed lanes"]:
-    """The table's value between the points of each column and row."""
-
-    def chunk(points: Array) -> Array:
-        p, q = (points.at[k].get(mode="promise_in_bounds").mT for k in (column, row))
-        return table(Space(p.shape[-1]).distance(p, q), pair[:, None])
-
-    return _each_chunk(chunk, points)
-
-
-@_compiled
-def solve(
-    packed: Float[Array, "chunks packed lanes"], diagonal: Float[Array, "chunks neighbors lanes"]
-) -> Solution:
-    """Solves Kλ = c, where the rows of c stand below those of K."""
-    return _each_chunk(lambda system: _solve(*system), (packed, diagonal))
-
-
-def _solve(packed: Array, diagonal: Array) -> Solution:
-    """Cholesky's K = LLᵀ by columns, which also turns the rows of c into w = L⁻¹c."""
-    n, lanes = diagonal.shape
-    rows = (len(packed) + n * (n + 1) // 2) // n
-    packed = jnp.pad(packed, ((1, 0), (0, 0)))
-
-    def factor_column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        factor, explained, least = state
-        # What lies above the diagonal belongs to other columns, and is never used.
-        column = lax.dynamic_slice_in_dim(packed, j * (rows - 1) - j * (j + 1) // 2, rows)
-        column = jnp.where(jnp.arange(rows)[:, None] == j, diagonal[j], column)
+    def add_column(top: int, j: Array, factor: _Factor) -> _Factor:
+        def block(column: Array, row: Any, size: int) -> Array:
+            start = _indices(column, row, 0)
+            shape = 1, size, lanes
+            return lax.dynamic_slice(factor.columns, start, shape, allow_negative_indices=False)[0]
 
         def subtract(group: Array, rest: Array) -> Array:
-            earlier = (group * _GROUP + k for k in range(_GROUP))
-            return rest - sum(factor[k] * factor[k, j] for k in earlier)
+            earlier = [group * _GROUP + k for k in range(_GROUP)]
+            return rest - sum(block(k, top, members - top) * block(k, j, 1) for k in earlier)
 
-        column = lax.fori_loop(0, (j + _GROUP - 1) // _GROUP, subtract, column)
-        pivot = column[j]
-        column *= lax.rsqrt(pivot)
-        w = column[n:]
-        return factor.at[j].set(column), explained + w[:, None] * w, jnp.minimum(least, pivot)
+        # What is read above the diagonal belongs to other columns, and is never used.
+        rows = jnp.arange(top, members)[:, None]
+        start = j * (members - 1) - lax.div(j * (j + 1), 2) + top
+        column = lax.dynamic_slice_in_dim(packed, start, len(rows), allow_negative_indices=False)
+        column = jnp.where(rows == j, _at(diagonal, j), column)
+        column = lax.fori_loop(0, lax.div(j + _GROUP - 1, _GROUP), subtract, column)
+        pivot = _at(column, j - top)
+        scale = lax.rsqrt(pivot)
+        below = jnp.where(rows > j, column * scale, 0.0)
+        whitened = below[given - top :]
+        return _Factor(
+            _put(factor.columns, below[None], j, top, 0),
+            _put(factor.inverse, scale[None], j, 0),
+            factor.explained + whitened[:, None] * whitened,
+            jnp.minimum(factor.least_pivot, pivot),
+        )
 
-    start = (
-        jnp.zeros((n + _GROUP, rows, lanes)),
-        jnp.zeros((rows - n, rows - n, lanes)),
-        jnp.ones(lanes),
+    factor = _Factor(
+        jnp.zeros_like(diagonal, shape=(given + _GROUP, members, lanes)),
+        jnp.zeros_like(diagonal, shape=(given, lanes)),
+        jnp.zeros_like(diagonal, shape=(members - given, members - given, lanes)),
+        jnp.ones_like(diagonal, shape=lanes),
     )
-    factor, explained, least = lax.fori_loop(0, n, factor_column, start)
-
-    def substitute(step: Array, w: Array) -> Array:
-        j = n - 1 - step
-        weight, k = w[j] / factor[j, j], jnp.arange(n)[:, None, None]
-        return jnp.where(k < j, w - factor[:n, j, None] * weight, jnp.where(k == j, weight, w))
-
-    return Solution(lax.fori_loop(0, n, substitute, factor[:n, n:]), explained, least)
+    for panel in batches(given, max(8, -(-given // _PANELS))):
+        step = functools.partial(add_column, panel.start)
+        factor = lax.fori_loop(panel.start, panel.stop, step, factor)
+    return factor
 
 
-def _each_chunk(function: Callable[[Any], T], chunks: Any) -> T:
-    """On a CPU, as one kernel: else each small operation would be handed to a thread pool."""
-    if jax.default_backend() != "cpu":
-        return jax.vmap(function)(chunks)
-    results = jax.jit(lambda chunks: lax.map(function, chunks))(chunks)
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+def _substitute(
+    factor: _Factor, x: Float[Array, "*targets neighbors lanes"], transposed: bool
+) -> Float[Array, "*targets neighbors lanes"]:
+    """L⁻¹x, or L⁻ᵀx."""
+    n = len(factor.inverse)
+
+    def eliminate(step: Array, x: Array) -> Array:
+        j = n - 1 - step if transposed else step
+        line = _at(factor.columns, j, axis=1 if transposed else 0)[:n]
+        solved = _at(x, j, axis=x.ndim - 2) * _at(factor.inverse, j)
+        return x - line * solved[..., None, :]
+
+    return lax.fori_loop(0, n - 1, eliminate, x) * factor.inverse
+
+
+def _at(x: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _put(whole: Array, part: Array, *start: Any) -> Array:
+    return lax.dynamic_update_slice(whole, part, _indices(*start), allow_negative_indices=False)
+
+
+def _indices(*positions: Any) -> tuple[Array, ...]:
+    return tuple(jnp.asarray(k, jnp.int32) for k in positions)

@@ -14,6 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsk._backend.settings import own_settings
+from jaxsk._core.modules import in_units
+from jaxsk.conditioning.kernels import Kernel
+from jaxsk.geometry import Space
+
 _TERMS = 6
 _SHIFT = 46  # a float64 has 52 bits of fraction, of which the first 6 choose the cell
 _CELLS = 4096  # 64 octaves, of which 20 lie above the lengthscale
@@ -28,7 +33,10 @@ class CorrelationTable(NamedTuple):
     coefficients: Float[Any, " pairs*cells*terms"]
     first: Int[Any, ""]  # the leading bits of the distances in the first cell
 
-    def __call__(self, chord: Float[Array, "..."], pair: Int[Any, "..."]) -> Float[Array, "..."]:
+    def __call__(self, chord: Float[Array, "..."], i: Any, j: Any) -> Float[Array, "..."]:
+        """The correlation of variables i and j, whose pairs are numbered as by `tril_indices`."""
+        high = jnp.maximum(i, j)
+        pair = (high * (high + 1) >> 1) + jnp.minimum(i, j)
         bits = lax.bitcast_convert_type(chord, jnp.int64)
         cell = (bits >> _SHIFT) - self.first
         cell = jnp.where(chord == 0, 0, jnp.where((cell < 1) | (cell >= _CELLS), _CELLS - 1, cell))
@@ -40,7 +48,19 @@ class CorrelationTable(NamedTuple):
         return total
 
 
-def tabulate(exact: Exact, lengthscale: float) -> CorrelationTable:
+def tabulate_kernel(kernel: Kernel, space: Space) -> CorrelationTable:
+    """The table of a kernel that depends on distance alone."""
+    i, j = np.tril_indices(kernel.count)
+
+    def exact(chord: np.ndarray) -> np.ndarray:
+        return kernel.entries(space.arc(chord)[None], i[:, None, None], j[:, None, None])
+
+    lengthscale = min(map(np.max, in_units(kernel.latent, "distance").values()))
+    with own_settings():
+        return _interpolate(exact, float(lengthscale))
+
+
+def _interpolate(exact: Exact, lengthscale: float) -> CorrelationTable:
     """Interpolates `exact` at Chebyshev's nodes, and checks it at the ends of each cell."""
     first = (np.float64(2**20 * lengthscale).view(np.int64) >> _SHIFT) - (_CELLS - 2)
     edges = ((first + np.arange(_CELLS + 1)) << _SHIFT).view(np.float64)[:, None]

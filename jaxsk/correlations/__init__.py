@@ -9,7 +9,10 @@ from jaxsk.correlations.exponential import Exponential
 from jaxsk.correlations.gneiting import Gneiting
 from jaxsk.correlations.matern import Matern
 from jaxsk.correlations.nested import Nested
+from jaxsk.correlations.powered_exponential import PoweredExponential
 from jaxsk.correlations.separable import Separable
+from jaxsk.correlations.spherical import Spherical
+from jaxsk.correlations.squared_exponential import SquaredExponential
 from jaxsk.correlations.wendland import Wendland
 from jaxsk.geometry.lag import Lag
 from jaxsk.geometry.space import Space
@@ -25,7 +28,10 @@ __all__ = [
     "Lag",
     "Matern",
     "Nested",
+    "PoweredExponential",
     "Separable",
     "Space",
+    "Spherical",
+    "SquaredExponential",
     "Wendland",
 ]

@@ -8,15 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import (
-    POSITIVE,
-    Parameter,
-    holding,
-    in_units,
-    is_traced,
-    parameter,
-    with_values,
-)
+from jaxsk._core.modules import holding, in_units, with_values
+from jaxsk._core.parameters import POSITIVE, Parameter, is_traced, parameter
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.geometry.lag import Lag, Separation, distance_of, make_lag

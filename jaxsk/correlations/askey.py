@@ -6,11 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.correlations.spectra import wendland_log_spectra
+from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log1p, one_minus_exp
 
@@ -47,11 +48,11 @@ class Askey(Correlation):
 
     power: float = eqx.field(default=4.0, static=True, converter=as_power)
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def __call__(self, h: Separation) -> Float[Array, "..."]:
         x = self.scaled(h)
         return jnp.where(x >= 1, 0.0, jnp.exp(-self._decay(x)))
 
-    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def complement(self, h: Separation) -> Float[Array, "..."]:
         x = self.scaled(h)
         return jnp.where(x >= 1, 1.0, one_minus_exp(self._decay(x)))
 

@@ -1,10 +1,11 @@
 """The generalised Cauchy correlation."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.parameters import POSITIVE, Interval, Parameter, parameter
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
+from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log1p, one_minus_exp
 
@@ -21,10 +22,10 @@ class Cauchy(Correlation):
 
     in_every_dimension = True
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def __call__(self, h: Separation) -> Float[Array, "..."]:
         return jnp.exp(-cauchy_exponent(self.log_scaled(h), self.shape, self.decay))
 
-    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def complement(self, h: Separation) -> Float[Array, "..."]:
         return one_minus_exp(cauchy_exponent(self.log_scaled(h), self.shape, self.decay))
 
     def check_space(self, space: Space) -> None:

@@ -4,10 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.parameters import Parameter, is_traced
 from jaxsk.correlations.correlation import Correlation
+from jaxsk.geometry.lag import Separation
 from jaxsk.special.elementary import polynomial
 
 TAYLOR_POWERS = np.arange(19)
@@ -32,13 +33,13 @@ class ClosedForm:
     factor: Float[np.ndarray, " degree"]
     taylor: Float[np.ndarray, " terms"]
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def __call__(self, h: Separation) -> Float[Array, "..."]:
         base = self.base(h)
         # Where the base has vanished, the polynomial could overflow against it.
         y = jnp.where(base > 0, self.rate * self.base.scaled(h), 0.0)
         return base * polynomial(y, self.factor.tolist())
 
-    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def complement(self, h: Separation) -> Float[Array, "..."]:
         if len(self.factor) == 1:
             return self.base.complement(h)
         y = self.rate * self.base.scaled(h)

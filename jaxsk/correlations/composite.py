@@ -3,7 +3,8 @@
 from typing import Any, ClassVar, Self
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import Parameter, parts_of, values_of, with_parts
+from jaxsk._core.modules import parts_of, values_of, with_parts
+from jaxsk._core.parameters import Parameter
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.geometry.space import Space
 

@@ -9,18 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxsk._backend.precision import allow_both_precisions
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import (
-    POSITIVE,
-    Parameter,
-    check_supports,
-    hash_of,
-    in_units,
-    is_traced,
-    parameter,
-)
+from jaxsk._core.modules import check_supports, hash_of, in_units
+from jaxsk._core.parameters import POSITIVE, Parameter, is_traced, parameter
 from jaxsk.geometry.lag import Lag, Separation, distance_of, make_lag
 from jaxsk.geometry.space import Space
 from jaxsk.geometry.stretch import stretch
@@ -46,6 +40,7 @@ class Correlation(eqx.Module):
             setattr(cls, name, _taking_lags(vars(cls)[name]))
 
     def __check_init__(self) -> None:
+        allow_both_precisions()  # the parameters are NumPy arrays, which either may trace
         check_supports(self)
 
     def __hash__(self) -> int:
@@ -56,8 +51,8 @@ class Correlation(eqx.Module):
         """ρ(h), for distances or a `Lag`."""
 
     def lag(
-        self, p: Float[Any, "*batch axes"], q: Float[Any, "*batch axes"], space: Space
-    ) -> Float[Any, "*batch"] | Lag:
+        self, p: Float[Any, "*#batch axes"], q: Float[Any, "*#batch axes"], space: Space
+    ) -> Float[Any, "*#batch"] | Lag:
         """The `h` that this correlation takes between rows of `Sites.points`, which broadcast.
 
         That is their distance, or a `Lag` with what ρ needs. In NumPy, unless they are traced.
@@ -103,11 +98,11 @@ class Correlation(eqx.Module):
         """What summaries call the correlation."""
         return type(self).__name__
 
-    def scaled(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def scaled(self, h: Separation) -> Float[Array, "..."]:
         """x = h / `lengthscale`."""
         return jnp.asarray(h) * (1 / self.lengthscale)
 
-    def log_scaled(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def log_scaled(self, h: Separation) -> Float[Array, "..."]:
         """log x, kept finite. Powers of x written with it have finite derivatives at h = 0."""
         return log_ratio(h, self.lengthscale)
 
@@ -198,7 +193,7 @@ def check_on_sphere(correlation: Correlation, space: Space, **largest: float) ->
             )
 
 
-def log_ratio(h: Float[ArrayLike, "..."], l: Parameter) -> Float[Array, "..."]:
+def log_ratio(h: Separation, l: Parameter) -> Float[Array, "..."]:
     """log(h / l), kept finite."""
     return _log_ratio(*as_floats(h, l))
 

@@ -1,11 +1,12 @@
 """The Dagum correlation."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.parameters import Interval, Parameter, parameter
 from jaxsk.correlations.cauchy import cauchy_exponent
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
+from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import one_minus_exp
 
@@ -24,10 +25,10 @@ class Dagum(Correlation):
 
     in_every_dimension = True
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def __call__(self, h: Separation) -> Float[Array, "..."]:
         return one_minus_exp(cauchy_exponent(-self.log_scaled(h), self.shape, self.decay))
 
-    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def complement(self, h: Separation) -> Float[Array, "..."]:
         return jnp.exp(-cauchy_exponent(-self.log_scaled(h), self.shape, self.decay))
 
     def check_space(self, space: Space) -> None:

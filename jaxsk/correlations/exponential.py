@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.correlations.spectra import matern_log_spectra
+from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import one_minus_exp
 
@@ -15,10 +16,10 @@ class Exponential(Correlation):
 
     in_every_dimension = True
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def __call__(self, h: Separation) -> Float[Array, "..."]:
         return jnp.exp(-self.scaled(h))
 
-    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def complement(self, h: Separation) -> Float[Array, "..."]:
         return one_minus_exp(self.scaled(h))
 
     def log_spectra(

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import POSITIVE, Interval, Parameter, holding, is_traced, parameter
+from jaxsk._core.modules import holding
+from jaxsk._core.parameters import POSITIVE, Interval, Parameter, is_traced, parameter
 from jaxsk.correlations.cauchy import cauchy_exponent
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation, log_ratio

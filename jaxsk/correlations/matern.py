@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from scipy.special import comb, gammaln, kve, perm, rgamma
 
 from jaxsk._core.parameters import Interval, Parameter, parameter
@@ -13,6 +13,7 @@ from jaxsk.correlations.correlation import Correlation, check_on_sphere
 from jaxsk.correlations.expansion import Expansion
 from jaxsk.correlations.exponential import Exponential
 from jaxsk.correlations.spectra import matern_log_spectra
+from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log
 
@@ -32,12 +33,12 @@ class Matern(Correlation):
 
     in_every_dimension = True
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def __call__(self, h: Separation) -> Float[Array, "..."]:
         if form := self._closed_form():
             return form(h)
         return _Expansion().evaluate(self.log_scaled(h), self.smoothness, complement=False)
 
-    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def complement(self, h: Separation) -> Float[Array, "..."]:
         if form := self._closed_form():
             return form.complement(h)
         return _Expansion().evaluate(self.log_scaled(h), self.smoothness, complement=True)

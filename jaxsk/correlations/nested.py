@@ -8,20 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import (
-    Interval,
-    Parameter,
-    Simplex,
-    as_parameter,
-    holding,
-    in_units,
-    is_traced,
-    parameter,
-    parts_of,
-    values_of,
-    with_parts,
-    with_values,
-)
+from jaxsk._core.modules import holding, in_units, parts_of, values_of, with_parts, with_values
+from jaxsk._core.parameters import Interval, Parameter, Simplex, as_parameter, is_traced, parameter
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.geometry.lag import Separation

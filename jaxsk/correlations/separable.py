@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk._core.parameters import IN_TIME, holding
+from jaxsk._core.modules import IN_TIME, holding
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.geometry.lag import Separation, time_of

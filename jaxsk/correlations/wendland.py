@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 from scipy.special import beta, binom, log_expit, poch
 
@@ -16,6 +16,7 @@ from jaxsk.correlations.closed_form import TAYLOR_POWERS, ClosedForm, whole_valu
 from jaxsk.correlations.correlation import Correlation, check_on_sphere
 from jaxsk.correlations.expansion import Expansion
 from jaxsk.correlations.spectra import wendland_log_spectra
+from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
 from jaxsk.special.elementary import log1p
 
@@ -35,13 +36,13 @@ class Wendland(Correlation):
     )
     power: float = eqx.field(default=4.0, static=True, converter=as_power)
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def __call__(self, h: Separation) -> Float[Array, "..."]:
         if form := self._closed_form():
             return form(h)
         nu = self.smoothness + 0.5
         return _Expansion(self.power).evaluate(self.log_scaled(h), nu, complement=False)
 
-    def complement(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def complement(self, h: Separation) -> Float[Array, "..."]:
         if form := self._closed_form():
             return form.complement(h)
         nu = self.smoothness + 0.5

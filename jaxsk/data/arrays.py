@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxsk._core.arguments import as_list
 from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import is_traced
 
 # Text that stands for a missing value, in lower case.
 MISSING_TEXT = frozenset(["", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"])
@@ -98,16 +100,31 @@ def place_of(values: Any, shape: tuple[int, ...], flat: int) -> str:
     return f"row {flat}"
 
 
-def as_selection(index: Any, length: int) -> slice | np.ndarray:
+def as_selection(index: Any, length: int) -> Any:
     """An index that keeps its axis: a slice, a mask or positions, of which one is a list of one."""
     if isinstance(index, slice):
         return index
-    index = np.atleast_1d(np.asarray(index))
+    if is_traced(index):
+        index = jnp.atleast_1d(jnp.asarray(index))
+        if index.dtype == bool:
+            raise InputError(
+                "A traced mask leaves the number of entries unknown: index by positions, give the "
+                "pairs weights of 0 by with_weights, or set values to NaN."
+            )
+    else:
+        index = np.atleast_1d(np.asarray(index))
     if index.size == 0 and index.dtype != bool:
         return np.zeros(0, np.intp)
     if index.ndim > 1 or index.dtype.kind not in "biu":
         raise InputError(f"Choose among the {length:,} entries by positions, a slice or a mask.")
     return index
+
+
+def select(array: Any, index: Any, axis: int = 0) -> Any:
+    """The entries that an `as_selection` chooses. A traced position out of range gives NaN."""
+    if is_traced(index):
+        return jnp.take(jnp.asarray(array), index, axis=axis, mode="fill")
+    return array[(slice(None),) * (axis % array.ndim) + (index,)]
 
 
 def rounding(coordinates: Float[np.ndarray, "..."]) -> float:

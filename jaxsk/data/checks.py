@@ -48,9 +48,14 @@ def check_fittable(data: Data, n_parameters: int, intercept: bool = True) -> Non
             _check_covariates(covariates[rows], data.sites.covariate_names, intercept, where)
 
 
-def warn_of_duplicates(data: Data) -> None:
+def warn_of_duplicates(data: Data, n_merged: int = 0) -> None:
     """For a joint likelihood, which has no pairs to leave out."""
-    if count := Places(data).count_coincident():
+    if n_merged:
+        warn(
+            f"Merged {counted(n_merged, 'duplicate row')} with another at the same place, by "
+            "their mean. If those rows are repeats in time, name their column in replicate=."
+        )
+    elif count := Places(data).count_coincident():
         warn(
             f"Found {counted(count, 'pair')} of duplicate rows at the same place, which can differ "
             f"by the nugget alone. If they are repeats in time, name their column in replicate=."

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsk._core.arguments import as_list, as_names, counted
 from jaxsk._core.errors import InputError, warn
-from jaxsk._core.parameters import evolve, is_traced
-from jaxsk.data.arrays import as_numbers, as_selection
+from jaxsk._core.modules import evolve
+from jaxsk._core.parameters import is_traced
+from jaxsk.data.arrays import as_numbers, as_selection, select
 from jaxsk.data.frames import (
     column_of,
     make_frame,
@@ -199,7 +200,7 @@ class Data(eqx.Module):
     def at(self, index: Any) -> Self:
         """The data at some of the sites, chosen by positions, a slice or a mask."""
         index = as_selection(index, len(self.sites))
-        values = self.values[..., index] if self.variables is None else self.values[..., index, :]
+        values = select(self.values, index, axis=-1 if self.variables is None else -2)
         return evolve(self, values=values, sites=self.sites[index])
 
     def with_values(self, values: Any) -> Self:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -12,8 +13,9 @@ from scipy.special import cosdg, sindg
 
 from jaxsk._core.arguments import as_names, counted
 from jaxsk._core.errors import InputError, unknown_name
-from jaxsk._core.parameters import evolve, is_traced
-from jaxsk.data.arrays import as_numbers, as_selection, place_of, rounding
+from jaxsk._core.modules import evolve
+from jaxsk._core.parameters import is_traced
+from jaxsk.data.arrays import as_numbers, as_selection, place_of, rounding, select
 from jaxsk.data.frames import axes_given, make_frame, site_columns
 from jaxsk.data.times import as_times, to_dates, to_days
 from jaxsk.geometry import Space
@@ -175,7 +177,8 @@ class Sites(eqx.Module):
 
     def distance(self, i: Any, j: Any) -> Float[Any, "..."]:
         """The distances in space between the sites at these positions, which broadcast."""
-        return self.space.distance(self.points[i], self.points[j])
+        points = jnp.asarray(self.points) if is_traced((i, j)) else self.points
+        return self.space.distance(points[i], points[j])
 
     def to_frame(self) -> pd.DataFrame:
         """Coordinates and covariates. If those vary, one row for each replicate and site."""
@@ -199,9 +202,9 @@ class Sites(eqx.Module):
         index = as_selection(index, len(self))
         return evolve(
             self,
-            points=self.points[index],
-            covariates=self.covariates[..., index, :],
-            _degrees=None if self._degrees is None else self._degrees[index],
+            points=select(self.points, index),
+            covariates=select(self.covariates, index, axis=-2),
+            _degrees=None if self._degrees is None else select(self._degrees, index),
         )
 
     def __repr__(self) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import evolve
+from jaxsk._core.modules import evolve
 from jaxsk.data import Data, check_fittable
 from jaxsk.data.places import Places
 from jaxsk.diagnostics.neighbors import nearest

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxsk._backend.batches import batches
 from jaxsk._core.arguments import as_count, as_list, counted
 from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk.data import Data, Sites
@@ -20,7 +21,7 @@ _ESTIMATORS = ("classical", "robust")
 _MOST_BINS = 100_000
 _TERMS = 2**17  # increments at a time
 
-SimulatedData = Float[np.ndarray, "fields sites replicates"]
+Fields = Float[np.ndarray, "fields sites replicates"]
 
 
 def variogram(
@@ -91,7 +92,7 @@ def find_components(data: Data, components: Any) -> tuple[int, int]:
     return given[0], given[-1]
 
 
-def _observed_fields(data: Data, components: tuple[int, int]) -> tuple[SimulatedData, Sites]:
+def _observed_fields(data: Data, components: tuple[int, int]) -> tuple[Fields, Sites]:
     """The one or two variables, where both are observed, at the sites where that ever happens."""
     fields = np.stack([observed(data, k).T for k in dict.fromkeys(components)])
     missing = np.isnan(fields).any(axis=0)
@@ -133,7 +134,7 @@ def _search(sites: Sites, distance: float, lags: TimeLags | None) -> tuple[np.nd
 
 
 def _estimate(
-    fields: SimulatedData,
+    fields: Fields,
     sites: Sites,
     edges: np.ndarray,
     cone: Cone | None,
@@ -161,7 +162,7 @@ def _estimate(
     )
 
 
-def _polarized(fields: SimulatedData) -> tuple[SimulatedData, Float[np.ndarray, " 2"]]:
+def _polarized(fields: Fields) -> tuple[Fields, Float[np.ndarray, " 2"]]:
     """γ(u, v) = (γ(u + v) − γ(u − v))/4, for variables scaled to have a like spread."""
     spreads = [np.nanstd(field) or 1.0 for field in fields]
     u, v = (field / spread for field, spread in zip(fields, spreads, strict=True))
@@ -169,7 +170,7 @@ def _polarized(fields: SimulatedData) -> tuple[SimulatedData, Float[np.ndarray, 
 
 
 def _sums(
-    fields: SimulatedData,
+    fields: Fields,
     sites: Sites,
     edges: np.ndarray,
     cone: Cone | None,
@@ -220,8 +221,7 @@ def binned_pairs(
     slack = np.minimum(sites.resolution + 1e-13 * edges, 1e-6 * edges)
     limits = np.append(edges[:-1] - slack[:-1], edges[-1] + slack[-1])
     for i, j, h, lag in _pairs(sites, limits[-1], cone, lags):
-        for start in range(0, len(h), step):
-            part = slice(start, start + step)
+        for part in batches(len(h), step):
             where = limits.searchsorted(h[part], side="right")
             if lag is not None:
                 where += (len(edges) + 1) * lag[part]

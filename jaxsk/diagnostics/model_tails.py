@@ -11,6 +11,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import expit
 
+from jaxsk._backend.batches import batches
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, expect
 from jaxsk._core.errors import InputError
 from jaxsk.bayes.partitioned import ExtremesPosterior
@@ -22,6 +24,7 @@ from jaxsk.diagnostics.tails import as_level, coefficients, count_pairs, exceeda
 from jaxsk.geometry import Lag
 from jaxsk.geometry.lag import distance_of, time_of
 from jaxsk.models import Model
+from jaxsk.models.class_checks import check_family
 from jaxsk.simulation import simulate
 from jaxsk.simulation.keys import generator
 
@@ -55,8 +58,9 @@ def model_tail_dependence(
         `attrs` has `level`, and the `method`: `"density"`, `"simulation"` or `"limit"`.
     """
     h = _as_separations(h)
-    with jax.enable_x64():
+    with own_settings():
         margin = _margin(model, variable)
+        check_family(margin, ("logpdf", "cdf", "quantile"))
         key = jax.random.key(0) if key is None else key
         if np.any(time_of(h)) and not margin.latent.needs_time:
             estimates, method = _between_days(model, h, level, key, draws), "simulation"
@@ -79,7 +83,7 @@ def _margin(source: Model | Fitted, variable: Any) -> Model:
     """The field of one variable, with no covariates."""
     model = source.model if isinstance(source, Fitted) else source
     expect(model, Model, "StudentT(Exponential()), or the result of a fit")
-    model = model.replace(beta=None).for_variables(model.n_variables)
+    model = model.location_rule.without_covariates().for_variables(model.n_variables)
     if isinstance(source, Fitted):
         return model.marginal(find_variable(source.data, variable))
     if variable is not None and variable not in range(model.n_variables):
@@ -149,8 +153,8 @@ def _simulated(model: Model, h: Any, level: float, key: Any, draws: int) -> dict
     steps = {field.name: getattr(lag, field.name) for field in dataclasses.fields(lag)}
     distance = steps.pop("distance")
     steps = {"x": distance} | {name: step for name, step in steps.items() if step is not None}
-    for start in range(0, len(lag), _SITES):
-        axes = {name: np.r_[0, step[start : start + _SITES]] for name, step in steps.items()}
+    for part in batches(len(lag), _SITES):
+        axes = {name: np.r_[0, step[part]] for name, step in steps.items()}
         tables.append(simulate(model, Sites(**axes), key=key, draws=draws).values)
     return _with_first_column(tables, level)
 

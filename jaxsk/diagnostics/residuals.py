@@ -8,10 +8,9 @@ import pandas as pd
 
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, unknown_name
-from jaxsk._core.parameters import evolve
+from jaxsk._core.modules import evolve
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.data import Data
-from jaxsk.data.binding import covariate_effect
 from jaxsk.fitting import FitResult
 
 Fitted: TypeAlias = FitResult | ExtremesPosterior  # each has its `data` and a `model`
@@ -28,9 +27,11 @@ def data_of(source: Source) -> Data:
 def residuals(source: Source) -> Data:
     """Data as they are, or a fit's data less `covariates @ beta`."""
     data = data_of(source)
-    if not isinstance(source, Fitted) or source.model.beta is None:
+    if not isinstance(source, Fitted) or not source.model.location_rule.uses_covariates:
         return data
-    return less(data, covariate_effect(source.model, data.sites))
+    rule = source.model.location_rule
+    cube = rule.residuals(data.cube, rule.effect(data.sites))
+    return evolve(data, values=cube.reshape(data.values.shape))
 
 
 def less(data: Data, effect: np.ndarray) -> Data:

@@ -8,12 +8,12 @@ from jaxtyping import Bool, PRNGKeyArray
 
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, InputWarning, warn
-from jaxsk._core.parameters import evolve
+from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.diagnostics.folds import make_folds
 from jaxsk.diagnostics.scores import Tally
 from jaxsk.fitting import FitResult, fit
-from jaxsk.pairs import Nearest, Pairs
+from jaxsk.pairs import Pairs
 from jaxsk.prediction.predict import predict, predict_drop_one
 
 Mask = Bool[np.ndarray, " sites"]
@@ -38,7 +38,7 @@ def cross_validate(
     """The `scores` of all held-out observations together. A site is held out with all its values.
 
     Args:
-        result: From `fit`.
+        result: From `fit`, or from `as_result` for a model that was fitted elsewhere.
         folds: `"loo"`, or the number of sites, drops one site at a time, in closed form. A smaller
             number makes that many random folds. An array gives each site's fold by a label, and a
             site whose label is missing is never held out.
@@ -52,7 +52,7 @@ def cross_validate(
         thresholds, quantiles: As for `scores`.
         progress: Whether to show a progress bar. By default a long job does, in a terminal.
     """
-    expect(result, FitResult, "fit(model, data)")
+    expect(result, FitResult, "fit(model, data) or as_result(model, data)")
     data = result.data
     splits = make_folds(data.sites, folds, key, holdout, repeats, blocks)
     tally = Tally(data.variables, thresholds, quantiles)
@@ -78,12 +78,11 @@ def cross_validate(
 
 def _refit(result: FitResult, kept: Mask) -> FitResult:
     data = result.data.at(kept)
-    rule = None if result.neighbors is None else Nearest(result.neighbors)
-    pairs = rule if result.pairs is None else _pairs_among(result.pairs, kept)
+    pairs = None if result.pairs is None else _pairs_among(result.pairs, kept)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)  # the whole fit has given them
         try:
-            return fit(result.model, data, pairs, result.fixed, result.likelihood, progress=False)
+            return fit(result.model, data, pairs, result.fixed, result.kind, progress=False)
         except InputError as error:
             raise InputError(f"A fold cannot be refitted: hold out fewer sites. {error}") from None
 

@@ -5,42 +5,43 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
 from jaxsk._backend.devices import Devices
-from jaxsk._core.arguments import as_list, counted, expect
+from jaxsk._backend.settings import own_settings
+from jaxsk._core.arguments import as_list, expect
 from jaxsk._core.errors import InputError, InputWarning, unknown_name, warn
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.parameters import check_names, is_traced
+from jaxsk._core.modules import check_names
+from jaxsk._core.parameters import is_traced
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, check_fittable
-from jaxsk.data.binding import beta_shape, bind_to_data
+from jaxsk.data.binding import bind_to_data
 from jaxsk.data.checks import warn_of_duplicates
 from jaxsk.data.places import HostShard
-from jaxsk.fitting.discontinuous.search import jumping_names, maximize_over_jumps
 from jaxsk.fitting.fit_checks import FitChecks, check_fit
 from jaxsk.fitting.optimizer.minimize import Status
+from jaxsk.fitting.optimizer.optax_stepper import as_optimizer
+from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem, Settings
 from jaxsk.fitting.result import FitResult
-from jaxsk.likelihoods.full import check_full, without_copies
+from jaxsk.likelihoods.likelihood import Likelihood
+from jaxsk.likelihoods.loglik import as_likelihood
 from jaxsk.likelihoods.pair_terms import check_pairs
-from jaxsk.likelihoods.vecchia import count_neighbors
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
+from jaxsk.models.class_checks import check_family, with_settings
 from jaxsk.pairs import Nearest, PairRule, Pairs
 from jaxsk.pairs.rules import has_lags
-
-LIKELIHOODS = ("pairwise", "conditional", "full", "vecchia")
-JOINT = ("full", "vecchia")  # those that are no sum over pairs
 
 
 def fit(
     model: Model,
     data: Data,
-    pairs: PairRule | Pairs | None = None,
+    pairs: PairRule | Pairs | VecchiaTerms | None = None,
     fixed: Iterable[str] | str = (),
-    likelihood: str = "pairwise",
+    likelihood: str | Likelihood = "pairwise",
     integer_df: bool = False,
     optimizer: optax.GradientTransformation | None = None,
     dtype: Any = "float64",
@@ -60,42 +61,61 @@ def fit(
         fixed: The names of the parameters that keep the model's values.
         likelihood: `"pairwise"`; `"conditional"`, which sums log f(z₁ | z₂) + log f(z₂ | z₁);
             `"full"`, for Gaussian and moment-matched models; or `"vecchia"`, which comes close to
-            that at linear cost, for those models and for transforms of a Gaussian field.
+            that at linear cost, for those models and for transforms of a Gaussian field. An object
+            from `jaxsk.likelihoods`, such as `Vecchia(neighbors=20)`, serves as well as its name.
         integer_df: Fit, round `df` to a whole number, and fit the rest again.
-        optimizer: Any Optax transformation, in place of L-BFGS. It sees the mean loss of a pair in
+        optimizer: An Optax optimiser, in place of L-BFGS. It sees the mean loss of a pair in
             whitened coordinates, where a step of 1 is long: `optax.adam(0.05)` suits any data.
+            Labels, as for `multi_transform`, go by the names of the free parameters.
         dtype: `"float32"` evaluates the pairs in single precision, and sums them in double.
         devices: The JAX devices that share the pairs, such as `jax.devices()`.
         progress: Whether to show a progress bar. By default a long fit does, in a terminal.
+
+    Returns:
+        The fitted model, with its data and with how the fit ended.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> sk.fit(sk.Gaussian(sk.Exponential()), data, fixed=["nugget"]).converged
+        True
     """
-    expect(data, Data, "read_csv(…) or Data(values, sites)")
-    if is_traced((model, data)):
-        raise InputError("fit runs on the host, not under jit, grad or vmap: use loglik there.")
-    with jax.enable_x64():
-        names = tuple(map(str, as_list(fixed)))
-        model = prepare(model, data, names, fixed)
-        settings = _settings(model, names, likelihood, optimizer, dtype, devices)
-        check_fittable(data, Layout.of(model, names).size, intercept="loc" not in names)
-        if likelihood == "full":
-            check_full(model, data)
-            warn_of_duplicates(data)
-            data = without_copies(data)
-        if likelihood == "vecchia":
-            settings = settings._replace(neighbors=count_neighbors(model, data, pairs))
-        chosen = choose_pairs(pairs, data, settings)
-        with Progress("Fitting", progress) as bar:
-            problem = Problem(model, data, chosen, settings)
-            result = _solve(problem, data, integer_df, bar)
-    if settings.neighbors and problem.n_merged:
-        warn(
-            f"Merged {counted(problem.n_merged, 'duplicate row')} with another at the same place, "
-            "by their mean. If those rows are repeats in time, name their column in replicate=."
-        )
-    elif settings.neighbors:
-        warn_of_duplicates(data)
+    with own_settings(), Progress("Fitting", progress) as bar:
+        problem, data = set_up(model, data, pairs, fixed, likelihood, optimizer, dtype, devices)
+        result = _solve(problem, data, integer_df, bar)
     if not result.converged:
         warn(f"The fit did not converge. {result.message}")
     return result
+
+
+def set_up(
+    model: Model,
+    data: Data,
+    pairs: Any,
+    fixed: Any,
+    likelihood: str | Likelihood,
+    optimizer: Any = None,
+    dtype: Any = "float64",
+    devices: Any = None,
+) -> tuple[Problem, Data]:
+    """Checks the arguments of `fit`, and gives its problem and the data that its result holds."""
+    expect(data, Data, "read_csv(…) or Data(values, sites)")
+    if is_traced((model, data)):
+        raise InputError("fit runs on the host, not under jit, grad or vmap: use loglik there.")
+    names = tuple(map(str, as_list(fixed)))
+    model, kind = prepare(model, data, names, fixed), as_likelihood(likelihood, pairs)
+    kind.check_model(model, data)
+    check_family(model, needs=(), warn_of_others=True)
+    names = with_settings(model, names)
+    rule = model.location_rule
+    check_fittable(data, Layout.of(model, names).size, intercept="loc" not in names and rule.adds)
+    given = data
+    kind, data = kind.for_fit(data, pairs)
+    settings = _settings(model, names, kind, optimizer, dtype, devices)
+    problem = Problem(model, data, choose_pairs(pairs, data, settings), settings)
+    if kind.is_joint:
+        warn_of_duplicates(given, problem.n_merged)
+    return problem, data
 
 
 def prepare(model: Model, data: Data, names: tuple[str, ...], fixed: Any) -> Model:
@@ -104,37 +124,37 @@ def prepare(model: Model, data: Data, names: tuple[str, ...], fixed: Any) -> Mod
     if isinstance(fixed, dict):
         model = model.replace(**fixed)
     model = model.replace(**model.params).for_variables(data.n_variables)
-    if model.beta is None and (count := len(data.sites.covariate_names)):
-        if "beta" in names:
-            raise InputError("beta is fixed, but the model has none: give it beta=[…].")
-        model = model.replace(beta=np.zeros(beta_shape(model, count)))
+    model = model.location_rule.with_covariates(data.sites.covariate_names, names)
     check_names(model, names)
     return bind_to_data(model, data)
 
 
 def _settings(
-    model: Model, fixed: tuple[str, ...], likelihood: str, optimizer: Any, dtype: Any, devices: Any
+    model: Model,
+    fixed: tuple[str, ...],
+    likelihood: Likelihood,
+    optimizer: Any,
+    dtype: Any,
+    devices: Any,
 ) -> Settings:
-    if likelihood not in LIKELIHOODS:
-        raise unknown_name("likelihood", likelihood, LIKELIHOODS)
     if optimizer is not None:
-        expect(optimizer, optax.GradientTransformation, "optax.adam(0.05)")
+        optimizer = as_optimizer(optimizer)
     precisions = {"float64": np.float64, "float32": np.float32}
     name = getattr(dtype, "__name__", str(dtype))
     if name not in precisions:
         raise unknown_name("dtype", name, precisions)
     chosen = Devices.of(devices)
-    if likelihood in JOINT and (name == "float32" or len(chosen.local) * chosen.n_hosts > 1):
+    if likelihood.is_joint and (name == "float32" or len(chosen.local) * chosen.n_hosts > 1):
         raise InputError(
-            f"The {likelihood} likelihood runs in float64 on one device: leave those out."
+            f"The {likelihood.name} likelihood runs in float64 on one device: leave those out."
         )
     ordered = tuple(name for name in model.params if name in fixed)
     return Settings(ordered, likelihood, optimizer, precisions[name], chosen)
 
 
-def choose_pairs(pairs: PairRule | Pairs | None, data: Data, settings: Settings) -> Pairs:
+def choose_pairs(pairs: Any, data: Data, settings: Settings) -> Pairs:
     """This host's pairs. Under a joint likelihood they only start and scale the fit."""
-    if settings.likelihood in JOINT:
+    if settings.likelihood.is_joint:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
             return Nearest(10).select(data)
@@ -171,8 +191,16 @@ def _solve(problem: Problem, data: Data, integer_df: bool, bar: Progress) -> Fit
     optimum = problem.canonical(optimum)
     interrupted = optimum.status is Status.INTERRUPTED
     checks = FitChecks({}, (), ()) if interrupted else check_fit(problem, optimum, tuple(rounded))
+    checks = checks._replace(notes=(*notes, *checks.notes))
+    return result_of(problem, data, optimum, checks, tuple(rounded))
+
+
+def result_of(
+    problem: Problem, data: Data, optimum: Optimum, checks: FitChecks, held: tuple[str, ...] = ()
+) -> FitResult:
+    """The result at this optimum. `held` names what was fixed on the way, beside the user's."""
     settings = problem.settings
-    pairs = None if settings.likelihood in JOINT else problem.pairs
+    pairs = None if settings.likelihood.is_joint else problem.pairs
     return FitResult(
         model=problem.restore(optimum.params),
         data=data,
@@ -181,55 +209,14 @@ def _solve(problem: Problem, data: Data, integer_df: bool, bar: Progress) -> Fit
         converged=optimum.status is Status.CONVERGED,
         message=optimum.status.value,
         n_pairs=int(settings.devices.from_all_hosts(0 if pairs is None else len(pairs)).sum()),
-        likelihood=settings.likelihood,
-        fixed=(*settings.fixed, *rounded),
+        likelihood=settings.likelihood.name,
+        fixed=(*settings.fixed, *held),
         on_bound=checks.on_bound,
         unidentified=checks.unidentified,
-        notes=(*notes, *checks.notes),
+        notes=checks.notes,
         steps=optimum.steps,
-        neighbors=settings.neighbors,
+        neighbors=getattr(settings.likelihood, "neighbors", None),
     )
-
-
-def find_optimum(
-    problem: Problem, params: Params, hold: tuple[str, ...] = (), bar: Progress | None = None
-) -> Optimum:
-    """The maximum from this start: first of the cheaper pilot likelihood, where there is one."""
-    if jumping_names(problem, hold):
-        return maximize_over_jumps(problem, params, hold, bar)
-    if problem.settings.neighbors and problem.model.latent.needs_lag:
-        # What is near then depends on the parameters, and must hold still in the last climb.
-        problem.choose_neighbors(params)
-        rough = problem.maximize(params, hold=hold, objective=problem.pilot, tolerance=1e-2)
-        if rough.status is Status.INTERRUPTED:
-            return dataclasses.replace(rough, loglik=problem.objective(rough.params).loglik)
-        problem.choose_neighbors(params := rough.params)
-    optimum = _maximize(problem, params, hold, bar)
-    flat = tuple(name for name in problem.flat_names(optimum.point) if name not in hold)
-    if not flat or optimum.status is Status.INTERRUPTED:
-        return optimum
-    # A step that mends the margin can take a range below the shortest pair, and no slope leads
-    # back from there. So climb again, with the margin settled first.
-    again = _maximize(problem, params, hold + flat, bar)
-    if again.status is not Status.INTERRUPTED:
-        again = _maximize(problem, again.params, hold, bar)
-    best = max(optimum, again, key=lambda each: each.loglik)
-    status = again.status if again.status is Status.INTERRUPTED else best.status
-    return dataclasses.replace(best, status=status, steps=optimum.steps + again.steps)
-
-
-def _maximize(
-    problem: Problem, params: Params, hold: tuple[str, ...], bar: Progress | None
-) -> Optimum:
-    if problem.pilot is problem.objective:
-        return problem.maximize(params, hold=hold, progress=bar)
-    first = problem.maximize(
-        params, hold=hold, objective=problem.pilot, tolerance=1e-4, progress=bar
-    )
-    if first.status is Status.INTERRUPTED:
-        return dataclasses.replace(first, loglik=problem.objective(first.params).loglik)
-    second = problem.maximize(problem.after_pilot(first.params, hold), hold=hold, progress=bar)
-    return dataclasses.replace(second, steps=first.steps + second.steps)
 
 
 def _whole_values(problem: Problem, params: Params) -> Params:

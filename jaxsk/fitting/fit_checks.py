@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsk._core.parameters import in_units, values_of
+from jaxsk._core.modules import in_units, values_of
 from jaxsk.data.checks import describe_copies
+from jaxsk.fitting.discontinuous.search import jumping_names
 from jaxsk.fitting.problem import Optimum, Problem
+from jaxsk.models.location import LocationRule
 
 _NULL_ERRORS = 3.0  # an estimate within so many rough standard errors of its null is not told apart
 _LEAST_GAIN = 6.0  # over independent sites; on white noise twice the gain is about χ² with 2 df
@@ -55,6 +57,7 @@ def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitC
             unidentified.append(name)
             notes.append(f"{label} is not identified: the likelihood is nearly flat in it.")
     notes += layout.model(optimum.params).advice(on_bound)
+    notes += _on_location(problem)
     notes += problem.ties + describe_copies(data)
     return FitChecks(on_bound, tuple(dict.fromkeys(unidentified)), tuple(notes))
 
@@ -79,3 +82,23 @@ def _is_independent(problem: Problem, optimum: Optimum) -> bool:
     alone = problem.objective(optimum.params | vanishing).loglik
     weight = problem.settings.devices.from_all_hosts(problem.pairs.weight.mean()).mean()
     return optimum.loglik - alone < _LEAST_GAIN * weight
+
+
+def _on_location(problem: Problem) -> list[str]:
+    """What a fit cannot do for a family whose `loc` is no shift of the values."""
+    model = problem.model
+    notes: list[str] = []
+    rule, family = model.location_rule, type(model.source).__name__
+    if rule.adds:
+        return notes
+    if rule.uses_covariates and type(rule) is LocationRule:
+        notes.append(
+            f"The loc of {family} is no shift of the values, but covariates @ beta is one: it is "
+            "not added to loc. For an effect on the scale of a logarithm, fit the logarithms."
+        )
+    if jumping_names(problem, ()):
+        notes.append(
+            f"The loc of {family} is no shift of the values, so its jumps were not searched: "
+            "this may be a local maximum."
+        )
+    return notes

@@ -10,10 +10,9 @@ from jaxtyping import Float
 
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Params, symmetric
-from jaxsk._core.parameters import declarations_of, in_units
+from jaxsk._core.modules import declarations_of, in_units, values_of
 from jaxsk.correlations import Correlation
 from jaxsk.data import Data, Sites
-from jaxsk.data.binding import covariate_effect
 from jaxsk.fitting.optimizer.coordinates import Magnitudes
 from jaxsk.models import Model, Sample
 from jaxsk.pairs import Pairs
@@ -27,13 +26,37 @@ class InitialGuesses:
     def __init__(self, model: Model, data: Data, pairs: Pairs, fixed: Collection[str]) -> None:
         self._model, self._fixed, self._dim = model, fixed, data.sites.space.dim
         self._beta, residual, self._sample = detrend(model, data, fixed)
+        self._residual = residual
         self._look_at_pairs(residual, pairs, data.sites)
         self.magnitudes = self._measure(data, pairs)
 
     def margins(self) -> list[Params]:
         """The family's guesses, with the trend."""
-        one = not self._model.is_multivariate
-        sample = Sample(*(figure[0] for figure in self._sample)) if one else self._sample
+        return self._from_sample(self._sample)
+
+    def other_margins(self) -> list[Params]:
+        """Guesses for a family whose own are of no use.
+
+        They are the model's values; for a support that ends, locations beyond the least and the
+        greatest value; and where `loc` is no shift, the family's guesses from the logs.
+        """
+        model, residual = self._model, self._residual
+        dependence = {"nugget", "cross", *values_of(model.latent)}
+        own = {name: value for name, value in model.params.items() if name not in dependence}
+        low, high = np.nanmin(residual, axis=(0, 1)), np.nanmax(residual, axis=(0, 1))
+        guesses = [own]
+        for guess in self.margins():
+            for loc in (low - self._sample.sd / 10, high + self._sample.sd / 10):
+                scale = np.abs(self._sample.median - loc)
+                guesses += [guess | {"loc": loc, "scale": size * scale} for size in (1, 10)]
+            guesses.append(guess | {"scale": 10 * (high - low)})
+        if np.all(low > 0) and not model.location_rule.adds:
+            guesses += self._from_sample(summarize(np.log(residual)))
+        return guesses
+
+    def _from_sample(self, sample: Sample) -> list[Params]:
+        if not self._model.is_multivariate:
+            sample = Sample(*(figure[0] for figure in sample))
         trend = {} if self._beta is None else {"beta": self._beta}
         return [guess | trend for guess in self._model.starting_values(sample)]
 
@@ -116,11 +139,14 @@ class InitialGuesses:
         wide = np.maximum(sample.sd, sample.robust_sd)
         if "loc" in self._fixed:
             wide = np.maximum(wide, np.abs(sample.mean - self._model.loc))
+        narrow = np.minimum(sample.sd, sample.robust_sd)
+        if not self._model.location_rule.adds:  # `loc` and `scale` may be those of a logarithm
+            narrow, wide = np.minimum(narrow, 0.1), np.maximum(wide, 1.0)
         spread = np.sqrt(np.mean(np.square(table), axis=tuple(range(table.ndim - 1))))
         beta = wide / np.where(spread > 0, spread, 1.0)[:, None]
         longest = pairs.distance.max() or 1.0
         shortest = pairs.distance.min(initial=longest, where=pairs.distance > 0)
-        sizes = Magnitudes(np.minimum(sample.sd, sample.robust_sd), wide, beta, shortest, longest)
+        sizes = Magnitudes(narrow, wide, beta, shortest, longest)
         if data.sites.space.timed and len(gaps := np.diff(np.unique(data.sites.points[:, -1]))):
             return sizes._replace(times=(gaps.min(), gaps.sum()))
         return sizes
@@ -139,12 +165,12 @@ def detrend(
 ) -> tuple[Any, Float[np.ndarray, "replicates sites p"], Sample]:
     """A first `beta`, the values less its effect, and their figures. Refuses an exact trend."""
     beta = model.beta
-    if model.beta is not None and "beta" not in fixed:
+    if model.beta is not None and "beta" not in fixed and model.location_rule.adds:
         offset = np.asarray(model.loc) if "loc" in fixed else None
         beta = least_squares(data, offset).reshape(model.beta.shape)
-    residual = data.cube - covariate_effect(model.replace(beta=beta), data.sites)
-    columns = [column[~np.isnan(column)] for column in residual.reshape(-1, data.n_variables).T]
-    sample = Sample(*np.array([describe(column) for column in columns]).T)
+    rule = model.replace(beta=beta).location_rule
+    residual = rule.residuals(data.cube, rule.effect(data.sites))
+    sample = summarize(residual)
     if np.any(sample.sd <= 1e-13 * np.nanmax(np.abs(data.cube), axis=(0, 1))):
         raise InputError(
             "The covariates explain the values exactly, which leaves no variation to fit: "
@@ -166,6 +192,12 @@ def least_squares(data: Data, loc: np.ndarray | None) -> Float[np.ndarray, "cova
         size = np.maximum(np.abs(x).max(axis=0), 1e-300)
         slopes.append(np.linalg.lstsq(x / size, z)[0] / size)
     return np.transpose(slopes)
+
+
+def summarize(cube: Float[np.ndarray, "replicates sites p"]) -> Sample:
+    """The figures of each variable's observed values."""
+    columns = cube.reshape(-1, cube.shape[-1]).T
+    return Sample(*np.array([describe(column[~np.isnan(column)]) for column in columns]).T)
 
 
 def describe(values: Float[np.ndarray, " n"]) -> tuple[float, ...]:

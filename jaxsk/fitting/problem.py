@@ -1,6 +1,7 @@
 """One likelihood to maximise: a model, its data and pairs, and the parameters that are free."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -10,35 +11,31 @@ import numpy as np
 from jaxsk._backend.devices import Devices
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.parameters import evolve, in_units, values_of, with_values
+from jaxsk._core.modules import evolve, in_units, values_of, with_values
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data
 from jaxsk.data.checks import describe_ties
 from jaxsk.fitting.initial_guesses import InitialGuesses
 from jaxsk.fitting.optimizer.coordinates import BoundedCoordinates, Vector
 from jaxsk.fitting.optimizer.minimize import Minimizer, Status
+from jaxsk.fitting.optimizer.optax_stepper import OptaxStepper
 from jaxsk.fitting.optimizer.steppers import Point
 from jaxsk.geometry.neighbors import first_equal
-from jaxsk.likelihoods.full import FullObjective
+from jaxsk.likelihoods.full import Full
+from jaxsk.likelihoods.likelihood import Likelihood
 from jaxsk.likelihoods.objective import Objective
-from jaxsk.likelihoods.pairwise import PairwiseObjective
-from jaxsk.likelihoods.vecchia import Terms, VecchiaObjective
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
-
-_PILOT_ROWS = 100_000  # a fit of many more rows than this starts on so many of them
-_PILOT_TERMS = 4_000  # the same, for the Vecchia likelihood
 
 
 class Settings(NamedTuple):
     """The options of `fit`, checked."""
 
     fixed: tuple[str, ...]
-    likelihood: str
+    likelihood: Likelihood
     optimizer: Any
     dtype: type
     devices: Devices
-    neighbors: int | None = None  # of each term of a Vecchia likelihood
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,11 +57,11 @@ class _Guess:
 
 
 class Problem:
-    """A conformed model with its data. It must be built and used with float64 enabled.
+    """A bound model with its data. It must be built and used under `own_settings`.
 
-    Covariates are centred when `loc` is free, and in float32 the values too, which changes `loc`
-    and nothing else. `model`, `data` and all parameters here are those of the centred data, and
-    `restore` undoes that.
+    Where the location adds, covariates are centred when `loc` is free, and in float32 the values
+    too, which changes `loc` and nothing else. `model`, `data` and all parameters here are those of
+    the centred data, and `restore` undoes that.
     """
 
     def __init__(self, model: Model, data: Data, pairs: Pairs, settings: Settings) -> None:
@@ -81,40 +78,20 @@ class Problem:
         self.box = BoundedCoordinates(
             self.layout, self.model.params, data.sites.space, sizes, single
         )
-        self.tolerance, self._noise = (1e-5, 1e-5) if single else (1e-10, 1e-9)
+        self._noise = 1e-5 if single else 1e-9
         self._ridge = 1e-2 / data.n_observed
 
-        self.objective: Objective
-        self.pilot: Objective
-        self.pilot_pairs = pairs
-        if settings.neighbors is not None:
-            self.choose_neighbors(self.model.params)
-            return
-        pairwise, fewest = self.pairwise(pairs), settings.devices.from_all_hosts(len(pairs)).min()
-        self.objective = self.pilot = pairwise
-        if settings.likelihood == "full":
-            self.objective = FullObjective(self.layout, self.data, pairwise)
-        elif (step := int(min(pairwise.n_rows / _PILOT_ROWS, fewest / 1000))) >= 4:
-            self.pilot_pairs = pairs[np.arange(0, len(pairs), _coprime(step, data))]
-            self.pilot = self.pairwise(self.pilot_pairs)
+        self.choose_terms(self.model.params)
 
-    def choose_neighbors(self, params: Params) -> None:
-        """Sets up the Vecchia likelihood, with the neighbours that are near at these parameters."""
-        model, data, count = self.layout.model(params), self.data, self.settings.neighbors or 1
-        terms = Terms.of(model, data, count, self.settings.fixed)
-        self.objective = self.pilot = VecchiaObjective(model, self.layout, data, terms)
-        self.n_merged, self.tolerance = terms.n_merged, 1e-8
-        if len(terms.points) >= 6 * _PILOT_TERMS:
-            self.pilot = VecchiaObjective(model, self.layout, data, terms, _PILOT_TERMS)
-            self.tolerance = 1e-6
-
-    def pairwise(self, pairs: Pairs) -> PairwiseObjective:
-        """The likelihood of these pairs, of the kind and on the devices that the fit asked for."""
-        _, likelihood, _, dtype, devices, _ = self.settings
-        conditional = likelihood == "conditional"
-        return PairwiseObjective(
-            self.model, self.layout, self.data, pairs, conditional, dtype, devices
+    def choose_terms(self, params: Params) -> None:
+        """Sets up the likelihood, with any neighbours that are near at these parameters."""
+        settings, model = self.settings, self.layout.model(params)
+        found = settings.likelihood.objectives(
+            model, self.layout, self.data, self.pairs, settings.dtype, settings.devices
         )
+        self.objective, self.pilot, self.pilot_pairs = found.exact, found.pilot, found.pilot_pairs
+        self.tolerance = 1e-5 if settings.dtype is np.float32 else found.tolerance
+        self.n_merged = found.n_merged
 
     def shift(self, params: Params, sign: float = 1.0) -> Params:
         """The parameters that give the centred data the likelihood that `params` give the data."""
@@ -134,9 +111,15 @@ class Problem:
 
     def start(self) -> Params:
         """The best of the model's own values and of the guesses from the data."""
-        own, (margin, *margins) = self.model.params, self._guesses.margins()
-        best = min(self._score(margin | each) for each in self._guesses.dependences())
-        best = min([best, *(self._score(best.params | each) for each in margins)])
+        own, margins = self.model.params, self._guesses.margins()
+        first = self._with_best_dependence(margins[0])
+        best = min([first, *(self._score(first.params | each) for each in margins[1:])])
+        if first.loss == np.inf or not self.model.location_rule.adds:
+            # That margin could not judge the dependence: values lie outside its support, or the
+            # family's guesses are in the wrong units.
+            others = self._guesses.other_margins()
+            best = min([best, *(self._score(first.params | each) for each in others)])
+            best = min(best, self._with_best_dependence(best.params))
         moved = {name: best.params[name] for name in self._guesses.stationary()}
         best = min(best, self._score(own | moved))
         if best.loss == np.inf:
@@ -146,7 +129,7 @@ class Problem:
 
     def after_pilot(self, params: Params, hold: Collection[str]) -> Params:
         """Pairs leave out duplicate rows, and so can lose the nugget that a joint density needs."""
-        may_move = self.settings.likelihood == "full" and "nugget" in {*self.layout.free} - {*hold}
+        may_move = self.settings.likelihood == Full() and "nugget" in {*self.layout.free} - {*hold}
         if not may_move or first_equal(self.data.sites.points) is None:
             return params
         return params | {"nugget": np.asarray(np.maximum(params["nugget"], 0.05))}
@@ -190,9 +173,13 @@ class Problem:
                 done = np.clip(math.log(max(slope, tolerance)) / math.log(tolerance), 0, 1)
                 progress.update(done, f"log likelihood {-point.loss * objective.weight:,.2f}")
 
+        stepper, optimizer = None, self.settings.optimizer
+        if optimizer is not None:
+            sizes = {name: len(entries) for name, entries in self.layout.entries.items()}
+            stepper = functools.partial(OptaxStepper, optimizer=optimizer, sizes=sizes)
         point, status, steps = Minimizer(
             lambda at: self.evaluate(at, objective), lower, upper, self.box.stride,
-            tolerance, self._noise, self._ridge, self.settings.optimizer, report,
+            tolerance, self._noise, self._ridge, stepper, report,
         ).run(start, most_steps)  # fmt: skip
         params = self.box.decode(point.at) | {name: params[name] for name in hold}
         return Optimum(params, -point.loss * objective.weight, point, status, steps)
@@ -218,6 +205,9 @@ class Problem:
         point = self.evaluate(at, self.objective) or optimum.point
         return dataclasses.replace(optimum, params=params, point=point)
 
+    def _with_best_dependence(self, margin: Params) -> _Guess:
+        return min(self._score(margin | each) for each in self._guesses.dependences())
+
     def _score(self, guess: Params) -> _Guess:
         """The first host's guess, moved into the box, with its loss."""
         own = self.model.params
@@ -231,8 +221,10 @@ class Problem:
     def _centre(self, model: Model, data: Data) -> Data:
         self._centre_x, self._centre_z, sites = None, np.zeros(()), data.sites
         self._given_loc = {"loc": model.loc} if "loc" in self.settings.fixed else {}
-        if model.beta is not None and "loc" in self.layout.free:
-            self._centre_x = sites.covariates.reshape(-1, len(model.beta)).mean(axis=0)
+        if not model.location_rule.adds:
+            return data
+        if model.location_rule.uses_covariates and "loc" in self.layout.free:
+            self._centre_x = sites.covariates.reshape(-1, len(sites.covariate_names)).mean(axis=0)
             data = evolve(data, sites=evolve(sites, covariates=sites.covariates - self._centre_x))
         if self.settings.dtype is np.float32:
             self._centre_z = np.nanmean(data.cube, axis=(0, 1)).reshape(np.shape(model.loc))
@@ -242,13 +234,6 @@ class Problem:
 
 def _like(guess: Any, own: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.squeeze(guess) if not np.ndim(own) else guess, np.shape(own))
-
-
-def _coprime(step: int, data: Data) -> int:
-    """A step near this one that meets every combination of variables, whatever their order."""
-    while math.gcd(step, data.n_variables) > 1:
-        step += 1
-    return step
 
 
 def _not_finite() -> InputError:

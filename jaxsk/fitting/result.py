@@ -1,6 +1,7 @@
 """What a fit gives back."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from jaxtyping import PRNGKeyArray
 from jaxsk._core.layout import Layout
 from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
+from jaxsk.likelihoods.likelihood import Likelihood
+from jaxsk.likelihoods.loglik import as_likelihood
+from jaxsk.likelihoods.vecchia.likelihood import Vecchia
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 from jaxsk.prediction import Prediction, predict, simulate_conditional
@@ -56,6 +60,16 @@ class FitResult:
         params = self.model.params.items()
         return {name: np.array(value) if np.ndim(value) else float(value) for name, value in params}
 
+    @property
+    def kind(self) -> Likelihood:
+        """The likelihood as an object."""
+        return as_likelihood(self.likelihood) if self.neighbors is None else Vecchia(self.neighbors)
+
+    @functools.cached_property
+    def terms(self) -> Any:
+        """What that likelihood sums over, as its pure value takes them."""
+        return self.kind.terms(self.model, self.data, self.pairs, self.fixed)
+
     def predict(
         self,
         sites: Sites,
@@ -97,10 +111,14 @@ class FitResult:
         """Two lines on the model and the data."""
         data = self.data
         counts = [f"{data.n_observed:,} observations", f"{len(data.sites):,} sites"]
-        counts += [f"{data.n_replicates:,} replicates"] * (data.n_replicates > 1)
-        counts += [f"{data.n_missing:,} missing"] * (data.n_missing > 0)
-        counts += [f"{self.n_pairs:,} pairs"] * (self.n_pairs > 0)
-        counts += [f"{self.neighbors} neighbours each"] * (self.neighbors is not None)
+        if data.n_replicates > 1:
+            counts.append(f"{data.n_replicates:,} replicates")
+        if data.n_missing:
+            counts.append(f"{data.n_missing:,} missing")
+        if self.n_pairs:
+            counts.append(f"{self.n_pairs:,} pairs")
+        if self.neighbors is not None:
+            counts.append(f"{self.neighbors} neighbours each")
         return [
             f"{self.model.title}, by {self.likelihood} likelihood",
             f"{' and '.join(data.variables or [data.name])}: {', '.join(counts)}",

@@ -17,10 +17,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import is_traced
+from jaxsk._core.parameters import Numbers, is_traced
 
 
 class Lag(eqx.Module):
@@ -92,7 +92,7 @@ class Lag(eqx.Module):
         return f"Lag({', '.join(f'{k}={v}' for k, v in parts.items() if v is not None)})"
 
 
-Separation: TypeAlias = Float[ArrayLike, "..."] | Lag
+Separation: TypeAlias = Numbers | Lag
 _PARTS = ("distance", "x", "y", "z", "time")
 
 

@@ -1,6 +1,7 @@
 """Searches among points: for the nearest, and for those that coincide."""
 
 import functools
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -52,3 +53,50 @@ def _may_repeat(points: Float[np.ndarray, "n dim"]) -> Bool[np.ndarray, " n"]:
     if not repeated.size:
         return np.zeros(len(key), bool)
     return repeated[np.searchsorted(repeated[:-1], key)] == key
+
+
+class NeighborIndex:
+    """Finds the nearest entries of each variable. The entries are sorted by variable.
+
+    Args:
+        points: Those of the entries, in coordinates where nearness is the straight line.
+        variable: That of each entry.
+        n_variables: How many there are. One may have no entry.
+        tree: A tree that is already built, for any variable whose points are all of the tree's.
+    """
+
+    def __init__(
+        self,
+        points: Float[np.ndarray, "entries axes"],
+        variable: Int[np.ndarray, " entries"],
+        n_variables: int,
+        tree: KDTree | None = None,
+    ) -> None:
+        self._starts = np.searchsorted(variable, range(n_variables))
+        self._trees = [
+            tree if tree is not None and tree.n == len(own) else search_tree(own)
+            for own in np.split(points, self._starts[1:])
+        ]
+        self.sizes = [tree.n for tree in self._trees]
+
+    def nearest(
+        self,
+        points: Float[np.ndarray, "targets axes"],
+        variable: int,
+        k: int,
+        is_withheld: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> tuple[Float[np.ndarray, "targets k"], Int[np.ndarray, "targets k"]]:
+        """The distances and entries, the nearest first, and −1 where there are too few.
+
+        `is_withheld` marks, in a table of entries, at most one of each target's to pass over.
+        """
+        tree, asked = self._trees[variable], k + (is_withheld is not None)
+        if not asked:
+            return np.zeros((len(points), 0)), np.zeros((len(points), 0), int)
+        distance, found = tree.query(points, range(1, asked + 1))
+        found = np.where(found < tree.n, self._starts[variable] + found, -1)
+        if is_withheld is None:
+            return distance, found
+        moves_up = np.cumsum(is_withheld(found[:, :-1]), axis=1) > 0
+        distance, found = (np.where(moves_up, x[:, 1:], x[:, :-1]) for x in (distance, found))
+        return distance, found

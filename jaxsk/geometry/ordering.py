@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from jaxsk._backend.batches import batches
 from jaxsk.geometry.neighbors import search_tree
 
 _LEVELS = 52  # halvings, after which a float64 has no digit left
@@ -54,8 +55,8 @@ def earlier_neighbors(points: Float[np.ndarray, "n dim"], count: int) -> Int[np.
         stop = min(len(points), start + start // 4 + 1)
         tree = search_tree(points[:stop])
         rows = tree.indices[tree.indices >= start]
-        for at in range(0, len(rows), _QUERIES):
-            _search(tree, rows[at : at + _QUERIES], neighbors)
+        for part in batches(len(rows), _QUERIES):
+            _search(tree, rows[part], neighbors)
         start = stop
     return neighbors
 

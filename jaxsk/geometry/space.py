@@ -37,8 +37,8 @@ class Space:
         return dataclasses.replace(self, timed=False)
 
     def distance(
-        self, p: Float[Any, "*batch dim"], q: Float[Any, "*batch dim"]
-    ) -> Float[Any, "*batch"]:
+        self, p: Float[Any, "*#batch axes"], q: Float[Any, "*#batch axes"]
+    ) -> Float[Any, "*#batch"]:
         """The distance between points, which broadcast. In NumPy, unless they are traced."""
         xp: Any = jnp if is_traced((p, q)) else np
         chord = xp.sqrt(sum((p[..., k] - q[..., k]) ** 2 for k in range(self.dim)))
@@ -53,6 +53,13 @@ class Space:
         if self.radius is None:
             return distance
         return 2 * self.radius * np.sin(np.minimum(distance / self.radius, np.pi) / 2)
+
+    def arc(self, chord: Float[Any, "..."]) -> Float[Any, "..."]:
+        """The distance that this straight-line length spans: the inverse of `chord`."""
+        if self.radius is None:
+            return chord
+        xp: Any = jnp if is_traced(chord) else np
+        return 2 * self.radius * xp.arcsin(xp.minimum(chord / self.radius / 2, 1))
 
     def __str__(self) -> str:
         if self.radius is not None:

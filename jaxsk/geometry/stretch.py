@@ -6,10 +6,10 @@ They are found by probing the correlation, so that any composition, and any user
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk._backend.settings import own_settings
 from jaxsk.geometry.space import Space
 
 _DIRECTIONS = np.linspace(0, np.pi, 12, endpoint=False)
@@ -65,7 +65,7 @@ def _falls_along(
     space: Space,
 ) -> Float[np.ndarray, "rays probes"]:
     h = correlation.lag(np.zeros(space.n_axes), lengths[..., None] * rays[:, None], space)
-    with jax.enable_x64():
+    with own_settings():
         return np.asarray(_falls(correlation, h))
 
 

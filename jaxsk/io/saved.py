@@ -8,18 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, as_list, expect
 from jaxsk._core.errors import InputError, InputWarning, unknown_name
-from jaxsk._core.parameters import check_names
+from jaxsk._core.modules import check_names
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
 from jaxsk.fitting import FitResult
-from jaxsk.fitting.fit import LIKELIHOODS
 from jaxsk.io.archive import Refusal, read_archive, write_archive
 from jaxsk.io.posteriors import build_posterior, encode_posterior
 from jaxsk.io.records import Decoder, Encoder, check_types
 from jaxsk.io.write import as_path, atomic_path
+from jaxsk.likelihoods.loglik import LIKELIHOODS
 from jaxsk.likelihoods.pair_terms import check_pairs
 from jaxsk.pairs import Pairs
 
@@ -33,7 +34,7 @@ def save(result: FitResult | ExtremesPosterior, path: Any) -> None:
     if isinstance(result, ExtremesPosterior):
         kind, record = "extremes", encode_posterior(result, encoder)
     else:
-        expect(result, FitResult, "fit(model, data)")
+        expect(result, FitResult, "fit(model, data) or as_result(model, data)")
         kind, record = "fit", encoder.arguments(result)
     _check_rebuilt(result.model, record["model"], Decoder(encoder.arrays, encoder.own_classes))
     with atomic_path(path) as temporary:
@@ -78,7 +79,7 @@ def _rebuild(manifest: dict[str, Any], arrays: dict[str, np.ndarray], own: list[
         raise Refusal(f"holds a result of kind {kind!r:.40}, new to this release: upgrade jaxsk")
     try:
         # The data gave their warnings when they were first read.
-        with jax.enable_x64(), warnings.catch_warnings(action="ignore", category=InputWarning):
+        with own_settings(), warnings.catch_warnings(action="ignore", category=InputWarning):
             fields = Decoder(arrays, own).arguments(manifest["result"])
             if kind == "extremes":
                 return build_posterior(**fields)
@@ -114,7 +115,7 @@ def _check_fit(result: FitResult) -> None:
 def _check_rebuilt(model: Any, record: Any, decoder: Decoder) -> None:
     """Refuses now a model that would come back as another, or not at all."""
     try:
-        with jax.enable_x64():
+        with own_settings():
             ours, theirs = map(jax.tree.flatten, (decoder.decode(record), model))
         is_same = ours[1:] == theirs[1:] and all(map(np.array_equal, ours[0], theirs[0]))
     except (TypeError, AttributeError):

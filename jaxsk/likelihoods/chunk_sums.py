@@ -13,8 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsk._backend.one_kernel import as_one_kernel
+from jaxsk._backend.tuning import tuning
 from jaxsk._core.layout import Layout, Params
-from jaxsk.likelihoods.pair_terms import Rows, row_terms
+from jaxsk.data import Data
+from jaxsk.likelihoods.pair_terms import Rows, gather_rows, row_terms
+from jaxsk.pairs import Pairs
 
 
 def lane_sums(
@@ -37,7 +40,7 @@ def lane_sums(
         return jax.tree.map(lambda column: jnp.where(counts, column, 0.0), columns)
 
     def add_chunk(k: Array, sums: Any) -> Any:
-        return jax.tree.map(jnp.add, sums, jax.checkpoint(terms)(k.astype(jnp.int32)))
+        return jax.tree.map(jnp.add, sums, jax.checkpoint(terms)(jnp.asarray(k, jnp.int32)))
 
     def loop() -> Any:
         shapes = terms.eval_shape(jnp.zeros((), jnp.int32))
@@ -49,3 +52,26 @@ def lane_sums(
         name: jnp.asarray(columns).reshape(*params[name].shape, -1)
         for name, columns in scores.items()
     }
+
+
+def pair_sums(
+    conditional: bool, layout: Layout, platform: str, params: Params, data: Data, pairs: Pairs
+) -> tuple[Float[Array, ""], Params]:
+    """The sum over the pairs and its gradient, as a pure function."""
+    lanes = min(tuning(platform).lanes, len(pairs))
+    per_replicate = -(-len(pairs) // lanes)
+    model, stand_in = layout.model(params), lax.stop_gradient(jnp.nanmax(data.values))
+
+    def chunk(k: Array) -> tuple[Rows, Bool[Array, " lanes"]]:
+        # The last chunk moves back to stay inside the arrays, and skips what was counted.
+        replicate, wanted = lax.div(k, jnp.int32(per_replicate)), k % per_replicate * lanes
+        start = jnp.minimum(wanted, len(pairs) - lanes)
+        some = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, lanes), pairs)
+        rows = gather_rows(model, data, some, replicate, weighted=True)
+        seen = ~(jnp.isnan(rows.z1) | jnp.isnan(rows.z2))
+        z1, z2 = (jnp.where(seen, z, stand_in) for z in (rows.z1, rows.z2))
+        return rows._replace(z1=z1, z2=z2), seen & (start + jnp.arange(lanes) >= wanted)
+
+    n_chunks = data.n_replicates * per_replicate
+    sums = lane_sums(layout, conditional, params, chunk, n_chunks, platform)
+    return jax.tree.map(lambda lanes: lanes.sum(-1), sums)

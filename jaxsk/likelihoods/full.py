@@ -1,45 +1,156 @@
 """The full likelihood of a model whose joint laws are Gaussian."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
+from scipy import linalg
 
-from jaxsk._backend.memory import machine_memory
+from jaxsk._backend.devices import Devices
+from jaxsk._backend.memory import require_memory
 from jaxsk._core.errors import InputError
-from jaxsk._core.layout import Layout, Params
+from jaxsk._core.layout import Layout, Params, along
+from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data
-from jaxsk.data.binding import covariate_effect
 from jaxsk.geometry import Lag
 from jaxsk.geometry.neighbors import first_equal
-from jaxsk.likelihoods.objective import Evaluation, Objective
+from jaxsk.likelihoods.likelihood import Likelihood, Objectives
+from jaxsk.likelihoods.objective import Cubes, Differences, Evaluation, Objective
+from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
+from jaxsk.models import Model
+from jaxsk.models.class_checks import MOMENTS, check_family
+from jaxsk.pairs import Pairs
 from jaxsk.special.normal import LOG_2PI
 
 _MATRICES = 20  # n×n arrays alive at once in the gradient, with room to spare
 
 
-def check_full(model: Any, data: Data) -> None:
-    """Refuses a model that has no full likelihood, and data too large for one."""
-    if not model.is_gaussian:
-        raise InputError(
-            f"{type(model).__name__} has no full likelihood: use likelihood='pairwise', or wrap "
-            "the model in MomentMatched for its Gaussian approximation."
-        )
-    n = len(data.sites) * data.n_variables
-    needed, budget = _MATRICES * 8 * n**2, machine_memory() / 2
-    if needed > budget:
-        raise InputError(
-            f"The full likelihood of {n:,} observations needs about {needed / 2**30:,.0f} GB, more "
-            f"than half of this machine's memory: use likelihood='pairwise', or at most "
-            f"{int((budget / _MATRICES / 8) ** 0.5):,} observations."
-        )
+class AllLags(eqx.Module):
+    """The `h` between all sites. With the `same_gaps` in every replicate, one factor serves all."""
+
+    h: Float[Any, "sites sites"] | Lag
+    same_gaps: bool = eqx.field(static=True)
 
 
-def without_copies(data: Data) -> Data:
+@dataclasses.dataclass(frozen=True)
+class Full(Likelihood):
+    """The exact Gaussian likelihood, of a Gaussian or moment-matched model. It costs n³."""
+
+    name: ClassVar[str] = "full"
+    is_joint: ClassVar[bool] = True
+
+    def check_model(self, model: Model, data: Data) -> None:
+        if not model.is_gaussian:
+            raise InputError(
+                f"{type(model).__name__} has no full likelihood: use likelihood='pairwise', or "
+                "wrap the model in MomentMatched for its Gaussian approximation."
+            )
+        check_family(model, MOMENTS)
+        n = len(data.sites) * data.n_variables
+        job = f"The full likelihood of {n:,} observations"
+        require_memory(_MATRICES * 8 * n**2, job, "use likelihood='vecchia' or 'pairwise'")
+
+    def for_fit(self, data: Data, pairs: Any) -> tuple[Self, Data]:
+        return self, _without_copies(data)
+
+    def terms(self, model: Model, data: Data, given: Any, fixed: tuple[str, ...] = ()) -> AllLags:
+        if given is not None:
+            raise InputError("The full likelihood takes all the data at once: give it no pairs.")
+        points, missing = data.sites.points, None if is_traced(data) else np.isnan(data.cube)
+        same_gaps = data.n_replicates == 1 or (
+            missing is not None and np.all(missing == missing[0])
+        )
+        return AllLags(model.latent.lag(points[:, None], points, data.sites.space), bool(same_gaps))
+
+    def value(self, layout: Layout, params: Params, data: Data, terms: AllLags) -> Float[Array, ""]:
+        mean, covariance = _joint_moments(layout.model(params), data, terms.h)
+        seen = ~jnp.isnan(data.cube).reshape(-1, len(covariance))
+        residual = jnp.where(seen, jnp.nan_to_num(data.cube).reshape(seen.shape) - mean, 0.0)
+
+        def observed(seen: Array, residual: Array) -> Array:
+            """A missing value becomes an independent standard normal at 0, whose term is known."""
+            matrix = jnp.where(seen[:, None] & seen, covariance, jnp.eye(len(seen)))
+            return _normal_logpdf(matrix, residual) - len(residual) * seen.sum() * LOG_2PI / 2
+
+        if terms.same_gaps:
+            return observed(seen[0], residual)
+        one_replicate = jax.checkpoint(lambda each: observed(*each))
+        return jax.lax.map(one_replicate, (seen, residual[:, None])).sum()
+
+    def objectives(
+        self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
+    ) -> Objectives:
+        guide = PairwiseObjective(model, layout, data, pairs)
+        exact = FullObjective(layout, data, self.terms(model, data, None), guide)
+        return Objectives(exact, guide, pairs)
+
+
+class FullObjective:
+    """The full log likelihood. A pairwise `guide` lends it the scale of each parameter."""
+
+    def __init__(self, layout: Layout, data: Data, lags: AllLags, guide: Objective) -> None:
+        self._layout, self._guide = layout, guide
+        self._inputs = jax.device_put((data, lags))
+        self.weight = float(data.n_observed)
+
+    def __call__(self, params: Params) -> Evaluation:
+        value, gradient = _value_and_gradient(self._layout, params, *self._inputs)
+        information = self._guide(params).information * (self.weight / self._guide.weight)
+        return Evaluation(float(value), np.asarray(gradient), information)
+
+    def hessian_times(
+        self, params: Params, directions: Float[np.ndarray, "k p"], differences: Differences
+    ) -> Float[np.ndarray, "k p"]:
+        return np.array(
+            [_hessian_times(self._layout, params, d, *self._inputs) for d in directions]
+        )
+
+    def replicate_scores(
+        self, params: Params, cubes: Cubes, differences: Differences
+    ) -> Float[np.ndarray, "draws replicates p"]:
+        """∂mᵀa + ½·(aᵀ·∂C·a − tr(C⁻¹∂C)) with a = C⁻¹(z − m). One inverse serves every draw."""
+        layout, values, changes = self._layout, cubes.reshape(*cubes.shape[:2], -1), []
+        for direction in np.eye(layout.size):
+            found = _moments_along(layout, params, direction, *self._inputs)
+            (mean, covariance), change = jax.tree.map(np.asarray, found)
+            changes.append(change)
+        patterns, which = np.unique(~np.isnan(values[0]), axis=0, return_inverse=True)
+        scores = np.zeros((*values.shape[:2], layout.size))
+        for k, seen in enumerate(patterns):
+            rows, inverse = which == k, np.zeros_like(covariance)
+            inverse[np.ix_(seen, seen)] = linalg.inv(covariance[np.ix_(seen, seen)])
+            a = np.nan_to_num(values - mean)[:, rows] @ inverse
+            for entry, (dm, dC) in enumerate(changes):
+                pulled = np.broadcast_to(dm, values.shape[1:])[rows] + np.tensordot(a, dC, 1) / 2
+                scores[:, rows, entry] = np.sum(a * pulled, axis=-1) - np.vdot(inverse, dC) / 2
+        return scores
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value_and_gradient(layout: Layout, params: Params, *inputs: Any) -> tuple[Array, Array]:
+    def value(vector: Array) -> Array:
+        return Full().value(layout, params | layout.unpack(vector), *inputs)
+
+    return jax.value_and_grad(value)(layout.vector(params))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _hessian_times(layout: Layout, params: Params, direction: Array, *inputs: Any) -> Array:
+    return along(lambda p: _value_and_gradient(layout, p, *inputs)[1], layout, params, direction)[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _moments_along(layout: Layout, params: Params, direction: Array, data: Data, lags: Any) -> Any:
+    return along(lambda p: _joint_moments(layout.model(p), data, lags.h), layout, params, direction)
+
+
+def _without_copies(data: Data) -> Data:
     """Blanks the repeats of a variable if all agree: the likelihood would have no maximum."""
     if (first := first_equal(data.sites.points)) is None:
         return data
@@ -51,8 +162,8 @@ def without_copies(data: Data) -> Data:
     return data.with_values(np.where(copies, np.nan, cube).reshape(data.values.shape))
 
 
-def joint_moments(
-    model: Any, data: Data, distance: Float[Array, "sites sites"]
+def _joint_moments(
+    model: Any, data: Data, distance: Any
 ) -> tuple[Float[Array, "#replicates n"], Float[Array, "n n"]]:
     """The mean and the covariance matrix of one replicate. Variables run fastest."""
     n, count = data.cube.shape[1:]
@@ -66,31 +177,9 @@ def joint_moments(
     covariance = jnp.where(
         jnp.eye(n * count, dtype=bool), variance, covariance.reshape(n * count, -1)
     )
-    mean = covariate_effect(model, data.sites) + model.mean + jnp.zeros((n, count))
+    rule = model.location_rule
+    mean = rule.values(model.mean, rule.effect(data.sites)) + jnp.zeros((n, count))
     return mean.reshape(-1, n * count), covariance
-
-
-def full_loglik(
-    model: Any, data: Data, distance: Float[Array, "sites sites"], same_gaps: bool = False
-) -> Float[Array, ""]:
-    """The Gaussian log likelihood with the model's mean and covariance, over all replicates.
-
-    `same_gaps` promises that every replicate lacks the same values, so that one factor serves all.
-    """
-    mean, covariance = joint_moments(model, data, distance)
-    seen = ~jnp.isnan(data.cube).reshape(-1, len(covariance))
-    residual = jnp.where(seen, jnp.nan_to_num(data.cube).reshape(seen.shape) - mean, 0.0)
-
-    def observed(seen: Array, residual: Array) -> Array:
-        """A missing value becomes an independent standard normal at 0, whose term is known."""
-        matrix = jnp.where(seen[:, None] & seen, covariance, jnp.eye(len(seen)))
-        return _normal_logpdf(matrix, residual) - len(residual) * seen.sum() * LOG_2PI / 2
-
-    if same_gaps:
-        return observed(seen[0], residual)
-    return jax.lax.map(
-        jax.checkpoint(lambda each: observed(*each)), (seen, residual[:, None])
-    ).sum()
 
 
 @jax.custom_jvp
@@ -109,38 +198,3 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     inverse, solved = cho_solve(factor, jnp.eye(len(matrix))), cho_solve(factor, residual.T)
     slope = (solved @ solved.T - len(residual) * inverse) / 2
     return _normal_logpdf(*primals), jnp.sum(slope * dmatrix) - jnp.sum(solved.T * dresidual)
-
-
-def lag_matrix(layout: Layout, data: Data) -> Float[np.ndarray, "sites sites"] | Lag:
-    """The `h` between all sites."""
-    points = data.sites.points
-    return layout.model({}).latent.lag(points[:, None], points, data.sites.space)
-
-
-def has_same_gaps(data: Data) -> bool:
-    missing = np.isnan(data.cube)
-    return bool(np.all(missing == missing[0]))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _value_and_gradient(
-    layout: Layout, same_gaps: bool, params: Params, data: Data, distance: Array
-) -> tuple[Array, Array]:
-    def value(vector: Array) -> Array:
-        return full_loglik(layout.model(params | layout.unpack(vector)), data, distance, same_gaps)
-
-    return jax.value_and_grad(value)(layout.vector(params))
-
-
-class FullObjective:
-    """The full log likelihood. A pairwise `guide` lends it the scale of each parameter."""
-
-    def __init__(self, layout: Layout, data: Data, guide: Objective) -> None:
-        self._layout, self._guide, self._same_gaps = layout, guide, has_same_gaps(data)
-        self._inputs = jax.device_put((data, lag_matrix(layout, data)))
-        self.weight = float(data.n_observed)
-
-    def __call__(self, params: Params) -> Evaluation:
-        value, gradient = _value_and_gradient(self._layout, self._same_gaps, params, *self._inputs)
-        information = self._guide(params).information * (self.weight / self._guide.weight)
-        return Evaluation(float(value), np.asarray(gradient), information)

@@ -1,122 +1,91 @@
-"""The pairwise log likelihood as a pure function."""
+"""The log likelihood as a pure function, and likelihoods by name."""
 
-import dataclasses
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxsk._backend.tuning import tuning
+from jaxsk._backend.shards import on_own_shard
+from jaxsk._core.arguments import expect
 from jaxsk._core.errors import unknown_name
-from jaxsk._core.layout import Layout, Params
+from jaxsk._core.layout import Layout
+from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
-from jaxsk.likelihoods.chunk_sums import lane_sums
-from jaxsk.likelihoods.pair_terms import Rows, check_pairs, gather, with_lags
+from jaxsk.likelihoods.full import Full
+from jaxsk.likelihoods.likelihood import Likelihood
+from jaxsk.likelihoods.pairwise import Conditional, Pairwise
+from jaxsk.likelihoods.vecchia.likelihood import Vecchia
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
+from jaxsk.models.validity import is_valid
 from jaxsk.pairs import Pairs
+
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    kind.name: kind for kind in (Pairwise, Conditional, Full, Vecchia)
+}
 
 
 def loglik(
-    model: Model, data: Data, pairs: Pairs, likelihood: str = "pairwise"
+    model: Model,
+    data: Data,
+    pairs: Pairs | VecchiaTerms | None = None,
+    likelihood: str | Likelihood = "pairwise",
 ) -> Float[Array, ""]:
-    """The weighted sum of pair log densities, over all replicates, in the caller's precision.
+    """The log likelihood of the data, over all replicates, in the caller's precision.
 
-    It works under `jit`, `grad`, `vmap` and `hessian`, in the model and in the data's values.
-    Pairs are summed in chunks, and the gradient in the same pass, so that memory stays flat.
+    It works under `jit`, `grad`, `vmap`, `hessian` and `shard_map`, in the model and in the data's
+    values. Terms are summed in chunks, and the gradient in the same pass, so memory stays flat.
 
     Args:
         model: The field.
         data: The observations. A pair with a missing value adds nothing.
-        pairs: What a rule selected from these data.
-        likelihood: `"conditional"` sums log f(z₁ | z₂) + log f(z₂ | z₁) in place of log f(z₁, z₂).
+        pairs: What a rule selected from these data, or what `vecchia_terms` did. The full
+            likelihood takes none.
+        likelihood: `"pairwise"` is the weighted sum of log f(z₁, z₂), and `"conditional"` that of
+            log f(z₁ | z₂) + log f(z₂ | z₁). `"full"` and `"vecchia"` are as for `fit`; Vecchia
+            terms imply the latter. An object from `jaxsk.likelihoods` serves as well as its name.
+
+    Returns:
+        One number. It is −∞ at traced parameters that are not those of a valid field; concrete
+        ones are refused.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> round(float(sk.loglik(model, data, likelihood="full")), 3)
+        -3.51
     """
-    check_pairs(pairs, data)
-    if likelihood not in ("pairwise", "conditional"):
-        raise unknown_name("likelihood of pairs", likelihood, ["pairwise", "conditional"])
+    expect(data, Data, "Data(values, sites)")
+    kind = as_likelihood(likelihood, pairs)
     model = bind_to_data(model, data)
-    if not len(pairs):
-        return jnp.zeros(())
-    layout, pairs = Layout.of(model, fixed=model.params), with_lags(model, data, pairs)
-    return _compiled(layout, likelihood == "conditional", *untraced((model.params, data, pairs)))
+    terms = check_terms(kind, model, data, pairs)
+    value = compiled_value(kind, Layout.of(model, model.params), model.params, data, terms)
+    if not is_traced(model):
+        return value
+    return jnp.where(is_valid(model, data.sites.space, strict=False), value, -jnp.inf)
 
 
-def untraced(tree: Any) -> Any:
-    """Fresh views, since JAX remembers the precision in which it first traced a NumPy array."""
-    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+def as_likelihood(likelihood: str | Likelihood, pairs: Any = None) -> Likelihood:
+    """The object that a name stands for. Vecchia terms turn the default into their own kind."""
+    if not isinstance(likelihood, Likelihood):
+        if not isinstance(likelihood, str) or likelihood not in LIKELIHOODS:
+            raise unknown_name("likelihood", likelihood, LIKELIHOODS)
+        likelihood = LIKELIHOODS[likelihood]()
+    if isinstance(pairs, VecchiaTerms) and likelihood == Pairwise():
+        return Vecchia()
+    return likelihood
 
 
-def _sums(
-    layout: Layout, conditional: bool, platform: str, params: Params, data: Data, pairs: Pairs
-) -> tuple[Float[Array, ""], Params]:
-    lanes = min(tuning(platform).lanes, len(pairs))
-    per_replicate = -(-len(pairs) // lanes)
-    model, stand_in = layout.model(params), lax.stop_gradient(jnp.nanmax(data.values))
-
-    def chunk(k: Array) -> tuple[Rows, Bool[Array, " lanes"]]:
-        # The last chunk moves back to stay inside the arrays, and skips what was counted.
-        replicate, wanted = lax.div(k, jnp.int32(per_replicate)), k % per_replicate * lanes
-        start = jnp.minimum(wanted, len(pairs) - lanes)
-        some = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, lanes), pairs)
-        rows = gather(model, data, some, replicate, weighted=True)
-        seen = ~(jnp.isnan(rows.z1) | jnp.isnan(rows.z2))
-        z1, z2 = (jnp.where(seen, z, stand_in) for z in (rows.z1, rows.z2))
-        return rows._replace(z1=z1, z2=z2), seen & (start + jnp.arange(lanes) >= wanted)
-
-    n_chunks = data.n_replicates * per_replicate
-    sums = lane_sums(layout, conditional, params, chunk, n_chunks, platform)
-    return jax.tree.map(lambda lanes: lanes.sum(-1), sums)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _total(layout: Layout, conditional: bool, *inputs: Any) -> Array:
-    return _sums(layout, conditional, jax.default_backend(), *inputs)[0]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _total_and_gradient(layout: Layout, conditional: bool, *inputs: Any) -> tuple[Array, Params]:
-    """With a rule of its own, since JAX would drop the rules inside a loop that it linearises."""
-    return _sums(layout, conditional, jax.default_backend(), *inputs)
-
-
-def _total_jvp(layout: Layout, conditional: bool, inputs: Any, tangents: Any) -> tuple[Any, Any]:
-    """Derivatives in the parameters come from the value's own pass; the rest, from autodiff."""
-    if _moved(tangents[1:]):
-        (value, _), (change, _) = _autodiff(layout, conditional, inputs, tangents)
-        return value, change
-    moved = {name: dx for name, dx in tangents[0].items() if _moved(dx)}
-    with_free = dataclasses.replace(layout, free=tuple(moved))
-    value, gradient = _total_and_gradient(with_free, conditional, *inputs)
-    changes = (jnp.sum(gradient[name] * dx) for name, dx in moved.items())
-    return value, sum(changes, jnp.zeros_like(value))
-
-
-def _autodiff(layout: Layout, conditional: bool, inputs: Any, tangents: Any) -> tuple[Any, Any]:
-    """The JVP of the sums. Its transpose may scatter, so the loop is not made one kernel."""
-    (leaves, structure), moved = jax.tree.flatten(inputs), _moved(tangents)
-
-    def sums(changed: dict[int, Array]) -> tuple[Array, Params]:
-        merged = [changed.get(k, leaf) for k, leaf in enumerate(leaves)]
-        return _sums(layout, conditional, "any", *jax.tree.unflatten(structure, merged))
-
-    return jax.jvp(sums, ({k: leaves[k] for k in moved},), (moved,))
-
-
-def _moved(tangents: Any) -> dict[int, Array]:
-    """The leaves that are not known to be zero, by position."""
-    leaves = enumerate(jax.tree.leaves(tangents))
-    return {k: dx for k, dx in leaves if not isinstance(dx, SymbolicZero)}
-
-
-_total.defjvp(_total_jvp, symbolic_zeros=True)
-_total_and_gradient.defjvp(_autodiff, symbolic_zeros=True)
+def check_terms(likelihood: Likelihood, model: Model, data: Data, given: Any) -> Any:
+    """The terms that a caller gave for a bound model, ready for `Likelihood.value`."""
+    likelihood.check_model(model, data)
+    return likelihood.terms(model, data, given)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(layout: Layout, conditional: bool, params: Params, data: Data, pairs: Pairs) -> Array:
-    return _total(layout, conditional, params, data, pairs)
+def compiled_value(likelihood: Likelihood, layout: Layout, *inputs: Any) -> Array:
+    inputs = jax.tree.map(jnp.asarray, inputs)  # which `jit` does, unless it is disabled
+    return on_own_shard(functools.partial(likelihood.value, layout), *inputs)

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError
-from jaxsk._core.layout import Layout, Params
-from jaxsk._core.parameters import evolve, is_traced
+from jaxsk._core.layout import Layout, Params, as_scalars, stack_scalars
+from jaxsk._core.modules import evolve
+from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data
 from jaxsk.geometry import Lag
 from jaxsk.models import Model
@@ -65,14 +65,14 @@ def with_lags(model: Model, data: Data, pairs: Pairs) -> Pairs:
     return evolve(pairs, distance=pair_lags(model, data, pairs))
 
 
-def gather(model: Model, data: Data, pairs: Pairs, replicate: Any, weighted: bool) -> Rows:
+def gather_rows(model: Model, data: Data, pairs: Pairs, replicate: Any, weighted: bool) -> Rows:
     """The rows of these pairs in one replicate, or each in its own. Missing values stay NaN."""
     cube, table = data.cube, data.sites.covariates
     components = pairs.components if model.is_multivariate else None
     ends: Any = tuple(zip((pairs.i, pairs.j), components or (0, 0), strict=True))
     z1, z2 = (cube[replicate, site, variable] for site, variable in ends)
     covariates: Any = None
-    if model.beta is not None:
+    if model.location_rule.uses_covariates:
         covariates = tuple(
             (table[replicate, site] if table.ndim == 3 else table[site]).T for site, _ in ends
         )
@@ -85,55 +85,40 @@ def row_terms(
 ) -> tuple[Float[Array, " rows"], dict[str, Any]]:
     """Each row's weighted log density, and its derivatives in the free parameters.
 
-    A parameter's derivatives are a tuple with one column for each of its entries, or for `beta`
-    one array. Whole columns keep the rows on the axis that the CPU vectorises.
+    A parameter's derivatives are a tuple with one column for each of its entries, or for the
+    covariates' coefficients one array. Whole columns keep the rows on the axis that vectorises.
     """
-    designs = _designs(params, rows)
-    z1, z2 = rows.z1, rows.z2
-    if designs:
-        beta = params["beta"].reshape(-1, 1)
-        z1, z2 = (z - _column_sums(beta * x) for z, x in zip((z1, z2), designs, strict=True))
-    scalars = {name: tuple(params[name].ravel()) for name in layout.free if name != "beta"}
+    rule = layout.model(params).location_rule
+    effects: Any = None
+    if rows.covariates is not None:
+        designs = list(map(rule.design, rows.covariates, rows.components or (None, None)))
+        coefficients = params[rule.coefficients].reshape(-1, 1)
+        effects = tuple(_column_sums(coefficients * design) for design in designs)
 
-    def term(scalars: dict[str, tuple], z1: Array, z2: Array, h: Any, components: Any) -> Array:
-        free = {name: jnp.stack(v).reshape(params[name].shape) for name, v in scalars.items()}
-        return _log_density(layout.model(params | free), conditional, z1, z2, h, components)
+    def term(scalars: dict[str, tuple], effects: Any, z1: Array, z2: Array, *others: Any) -> Array:
+        """log f(z₁, z₂), or log f(z₁ | z₂) + log f(z₂ | z₁)."""
+        rule = layout.model(params | stack_scalars(scalars, params)).location_rule
+        (h, components), effects = others, effects or (0.0, 0.0)
+        joint = rule.pair_term(z1, z2, h, effects, components)
+        if not conditional:
+            return joint
+        first, second = map(rule.site_term, (z1, z2), effects, components or (0, 0))
+        return 2 * joint - first - second
 
-    each_row = jax.vmap(jax.value_and_grad(term, (0, 1, 2)), (None, 0, 0, 0, 0))
+    scalars = as_scalars(params, [name for name in layout.free if name != rule.coefficients])
+    arguments = scalars, effects, rows.z1, rows.z2, rows.h, rows.components
+    axes = None, 0, 0, 0, 0, 0
     if layout.free:
-        values, (scores, by_z1, by_z2) = each_row(scalars, z1, z2, rows.h, rows.components)
+        values, (scores, by_effect) = jax.vmap(jax.value_and_grad(term, (0, 1)), axes)(*arguments)
     else:
-        values, scores = jax.vmap(term, (None, 0, 0, 0, 0))({}, z1, z2, rows.h, rows.components), {}
-    if "beta" in layout.free:
-        scores["beta"] = -(by_z1 * designs[0] + by_z2 * designs[1])
+        values, scores = jax.vmap(term, axes)(*arguments), {}
+    if rule.coefficients in layout.free:
+        scores[rule.coefficients] = by_effect[0] * designs[0] + by_effect[1] * designs[1]
     if rows.weight is None:
         return values, scores
     return jax.tree.map(lambda column: column * rows.weight, (values, scores))
 
 
-def _designs(params: Params, rows: Rows) -> list[Float[Array, "entries rows"]]:
-    """For each end of the pairs, what multiplies each entry of `beta`."""
-    if rows.covariates is None or rows.components is None:
-        return list(rows.covariates or ())
-    variables = np.arange(params["beta"].shape[1])[:, None]
-    return [
-        jnp.where(component == variables, x[:, None], 0.0).reshape(params["beta"].size, -1)
-        for x, component in zip(rows.covariates, rows.components, strict=True)
-    ]
-
-
 def _column_sums(table: Float[Array, "entries rows"]) -> Float[Array, " rows"]:
     """Plain additions fuse with the density, which a reduction does not."""
     return sum(table[1:], table[0])
-
-
-def _log_density(
-    model: Any, conditional: bool, z1: Array, z2: Array, h: Array, components: Any
-) -> Array:
-    """log f(z₁, z₂), or log f(z₁ | z₂) + log f(z₂ | z₁)."""
-    extra = {} if components is None else {"components": components}
-    joint = model.pair_logpdf(z1, z2, h, **extra)
-    if not conditional:
-        return joint
-    i, j = components or (0, 0)
-    return 2 * joint - model.marginal(i).logpdf(z1) - model.marginal(j).logpdf(z2)

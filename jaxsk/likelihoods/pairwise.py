@@ -1,216 +1,77 @@
-"""The pairwise likelihood as a fit evaluates it: in blocks of one shape, on every core.
+"""The composite likelihoods that sum over pairs of observations."""
 
-A block's shape does not depend on the data, and its loop stops after the rows that it holds. So
-one compilation serves data of any size.
-"""
-
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+import math
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxsk._backend.devices import Devices
-from jaxsk._backend.tuning import tuning
 from jaxsk._core.layout import Layout, Params
 from jaxsk.data import Data
-from jaxsk.likelihoods.chunk_sums import lane_sums
-from jaxsk.likelihoods.objective import Evaluation
-from jaxsk.likelihoods.pair_terms import Rows, gather
+from jaxsk.likelihoods.chunk_sums import pair_sums
+from jaxsk.likelihoods.derivatives import total
+from jaxsk.likelihoods.likelihood import Likelihood, Objectives
+from jaxsk.likelihoods.pair_terms import check_pairs, with_lags
+from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
 from jaxsk.models import Model
+from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.pairs import Pairs
 
-GROUPS = 128  # of lanes, whose sums come back to the host
-_KEPT_BYTES = 3 * 2**30  # blocks beyond this are gathered anew for each evaluation
+_PILOT_ROWS = 100_000  # a fit of many more rows than this starts on so many of them
 
 
-def block_sums(
-    layout: Layout,
-    conditional: bool,
-    platform: str,
-    params: Params,
-    block: Rows,
-    count: Int[Array, "1"],
-) -> Float[Array, "1 1+p groups"]:
-    """The sums of the first `count` terms of one device's block, and of their derivatives."""
-    lanes = block.h.shape[-1]
+@dataclasses.dataclass(frozen=True)
+class OverPairs(Likelihood):
+    """A weighted sum over `Pairs`, in every replicate."""
 
-    def chunk(k: Array) -> tuple[Rows, Bool[Array, " lanes"]]:
-        rows = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a[0], k, keepdims=False), block)
-        return rows, jnp.arange(lanes, dtype=jnp.int32) < count[0] - k * lanes
+    is_conditional: ClassVar[bool]
 
-    n_chunks = (count[0] + (lanes - 1)) // lanes
-    values, scores = lane_sums(layout, conditional, params, chunk, n_chunks, platform)
-    sums = jnp.concatenate([values[None], layout.vector(scores).reshape(-1, lanes)])
-    return sums.reshape(1, len(sums), -1, GROUPS).sum(axis=2)
+    def check_model(self, model: Model, data: Data) -> None:
+        needs = ("logpdf",) if self.is_conditional else ()
+        check_family(model, MOMENTS if model.is_gaussian else needs)
 
+    def terms(self, model: Model, data: Data, given: Any, fixed: tuple[str, ...] = ()) -> Pairs:
+        check_pairs(given, data)
+        return with_lags(model, data, given)
 
-@functools.lru_cache(maxsize=128)
-def _compile(
-    layout: Layout, conditional: bool, devices: Devices, structure: Any, shapes: tuple
-) -> Callable[..., Array]:
-    def sums(flat: Float[Array, " n"], block: Rows, count: Array) -> Array:
-        params = layout.unflatten(flat)
-        return block_sums(layout, conditional, devices.platform, params, block, count)
+    def value(self, layout: Layout, params: Params, data: Data, terms: Pairs) -> Float[Array, ""]:
+        if not len(terms):
+            return jnp.zeros(())
+        return total(functools.partial(pair_sums, self.is_conditional), layout, params, data, terms)
 
-    function: Any = sums
-    if len(devices.local) > 1:
-        whole, split = PartitionSpec(), PartitionSpec("pairs")
-        function = jax.shard_map(
-            function, mesh=devices.mesh, in_specs=(whole, split, split), out_specs=split,
-            check_vma=False,
-        )  # fmt: skip
-    lowered = jax.jit(function).lower(*structure.unflatten(shapes))
-    return lowered.compile(tuning(devices.platform).compiler_options)
-
-
-class PairwiseObjective:
-    """The pairwise or conditional log likelihood of this host's pairs, summed with the others'."""
-
-    def __init__(
-        self,
-        model: Model,
-        layout: Layout,
-        data: Data,
-        pairs: Pairs,
-        conditional: bool = False,
-        dtype: Any = np.float64,
-        devices: Devices | None = None,
-    ) -> None:
-        self._model, self._layout, self._data, self._pairs = model, layout, data, pairs
-        self._dtype, self._devices = dtype, devices or Devices.of(None)
-        self._tuning = tuning(self._devices.platform)
-        self._weighted = bool(len(pairs)) and (pairs.weight.min(), pairs.weight.max()) != (1, 1)
-        self._edges = self._cut(len(pairs) * data.n_replicates)
-        self._kept, totals, room = {}, np.zeros(3), _KEPT_BYTES
-        for k in range(len(self._edges) - 1):
-            rows = self._rows(k)
-            weight = np.ones(len(rows.h)) if rows.weight is None else rows.weight
-            totals += len(weight), weight.sum(), np.sum(weight * weight)
-            if room > 0:
-                self._kept[k] = self._block(rows)
-                room -= sum(array.nbytes for array in jax.tree.leaves(self._kept[k]))
-        self.n_rows, self.weight, self._squares = self._devices.from_all_hosts(totals).sum(0)
-
-        flat = jax.ShapeDtypeStruct(layout.flatten(model.params).shape, dtype)
-        arrays, structure = jax.tree.flatten((flat, *self._kept[0]))
-        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=a.sharding) for a in arrays)
-        self._kernel = _compile(layout, conditional, self._devices, structure, shapes)
-
-    def __call__(self, params: Params) -> Evaluation:
-        flat = self._layout.flatten(params).astype(self._dtype)
-
-        def evaluate(k: int) -> np.ndarray:
-            with jax.enable_x64():  # the setting is one thread's own
-                block = self._kept.get(k) or self._block(self._rows(k))
-                return np.asarray(self._kernel(flat, *block))
-
-        sums = np.concatenate(self._devices.map(evaluate, len(self._edges) - 1), dtype=np.float64)
-        with np.errstate(invalid="ignore", over="ignore"):
-            outer = outer_product(sums)
-            packed = np.concatenate([sums.sum(axis=(0, 2)), outer.ravel()])
-            packed = self._devices.from_all_hosts(packed).sum(axis=0)
-            total, outer = packed[: 1 + len(outer)], packed[1 + len(outer) :].reshape(outer.shape)
-            return Evaluation(float(total[0]), total[1:], outer * (self.weight / self._squares))
-
-    def gradients(
-        self, params: Params, others: Float[np.ndarray, "count values"]
-    ) -> Float[np.ndarray, "count p"]:
-        """The gradient of each of several data sets, where this one holds the positions in them.
-
-        The data sets take turns along the rows, so that each has lanes of its own. That needs one
-        device, and a count that divides the 128 groups of lanes.
-        """
-        flat, count = self._layout.flatten(params).astype(self._dtype), len(others)
-        step = self._tuning.lanes * self._tuning.chunks_in_block // count
-        by_position, total = np.ascontiguousarray(others.T), np.zeros((self._layout.size, GROUPS))
-
-        def evaluate(rows: Rows, k: int) -> np.ndarray:
-            some = jax.tree.map(lambda column: column[..., k * step : (k + 1) * step], rows)
-            z1, z2 = (by_position[z.astype(np.intp)].ravel() for z in (some.z1, some.z2))
-            shared = jax.tree.map(lambda a: a.repeat(count, -1), some._replace(z1=None, z2=None))
-            with jax.enable_x64():
-                block = self._block(shared._replace(z1=z1, z2=z2))
-                return np.asarray(self._kernel(flat, *block))[0, 1:]
-
-        for rows in map(self._rows, range(len(self._edges) - 1)):
-            total += sum(
-                self._devices.map(functools.partial(evaluate, rows), -(-len(rows.h) // step))
+    def objectives(
+        self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
+    ) -> Objectives:
+        def objective(pairs: Pairs) -> PairwiseObjective:
+            return PairwiseObjective(
+                model, layout, data, pairs, self.is_conditional, dtype, devices
             )
-        return total.reshape(len(total), -1, count).sum(axis=1).T
 
-    def blocks(self) -> Iterator[tuple[Rows, Int[Any, " devices"]]]:
-        """The last two arguments of `block_sums`, for each block of this host."""
-        return (
-            self._kept.get(k) or self._block(self._rows(k)) for k in range(len(self._edges) - 1)
-        )
-
-    def _cut(self, n_rows: int) -> Int[np.ndarray, " blocks+1"]:
-        """Blocks of equal length, as many as keep every thread busy."""
-        lanes, threads = self._tuning.lanes, self._devices.n_threads
-        capacity = lanes * self._tuning.chunks_in_block * len(self._devices.local)
-        threads = min(threads, 1 + n_rows // (8 * lanes))
-        n_blocks = max(1, threads * -(-n_rows // (capacity * threads)))
-        return np.arange(n_blocks + 1) * n_rows // n_blocks
-
-    def _rows(self, k: int) -> Rows:
-        """The rows of block k in which both values are observed."""
-        start, stop = self._edges[k : k + 2]
-        replicate: Any = 0
-        index: Any = slice(start, stop)
-        if self._data.n_replicates > 1:
-            replicate, index = np.divmod(np.arange(start, stop), len(self._pairs))
-        pairs = jax.tree.map(lambda column: column[index], self._pairs)
-        rows = gather(self._model, self._data, pairs, replicate, self._weighted)
-        seen = ~np.isnan(rows.z1 + rows.z2)
-        return rows if seen.all() else jax.tree.map(lambda column: column[..., seen], rows)
-
-    def _block(self, rows: Rows) -> tuple[Rows, Int[Any, " devices"]]:
-        """The rows as (devices, chunks, …, lanes) on the devices, and how many each one has."""
-        lanes, n_devices = self._tuning.lanes, len(self._devices.local)
-        edges = np.arange(n_devices + 1) * len(rows.h) // n_devices
-
-        def arranged(column: np.ndarray) -> np.ndarray:
-            dtype = self._dtype if column.dtype.kind == "f" else np.int32
-            block = _zeros(
-                (n_devices, self._tuning.chunks_in_block, *column.shape[:-1], lanes), dtype
-            )
-            for chunks, start, stop in zip(
-                np.moveaxis(block, 1, -2), edges, edges[1:], strict=False
-            ):
-                whole, rest = divmod(stop - start, lanes)
-                body = column[..., start : stop - rest]
-                chunks[..., :whole, :] = body.reshape(*column.shape[:-1], whole, lanes)
-                if rest:
-                    chunks[..., whole, :rest] = column[..., stop - rest : stop]
-            return block
-
-        return self._devices.put((jax.tree.map(arranged, rows), np.diff(edges).astype(np.int32)))
+        exact, fewest = objective(pairs), devices.from_all_hosts(len(pairs)).min()
+        step = int(min(exact.n_rows / _PILOT_ROWS, fewest / 1000))
+        if step < 4:
+            return Objectives(exact, exact, pairs)
+        while math.gcd(step, data.n_variables) > 1:  # so as to meet every pair of variables
+            step += 1
+        some = pairs[np.arange(0, len(pairs), step)]
+        return Objectives(exact, objective(some), some)
 
 
-def outer_product(sums: Float[np.ndarray, "blocks 1+p groups"]) -> Float[np.ndarray, "p p"]:
-    """The pair scores' centred outer product, from the spread of their sums over each group.
+@dataclasses.dataclass(frozen=True)
+class Pairwise(OverPairs):
+    """The pairwise composite likelihood, Σ weight·log f(z₁, z₂). Every family has it."""
 
-    A gross outlier adds its size to the Hessian, but its square to the outer product. So a group
-    whose log likelihood is far below the others' counts that much less.
-    """
-    values, scores = sums[:, :1], sums[:, 1:]
-    ordered = np.sort(values, axis=2)
-    low, high = ordered[..., GROUPS // 16, None], ordered[..., -GROUPS // 16, None]
-    weight = 1 / np.maximum(1, (low - values) / (3 * (high - low) + 10))
-    mean = np.sum(weight * scores, axis=2, keepdims=True) / weight.sum(axis=2, keepdims=True)
-    centred = scores - mean
-    return (weight * centred @ centred.transpose(0, 2, 1)).sum(axis=0)
+    name: ClassVar[str] = "pairwise"
+    is_conditional: ClassVar[bool] = False
 
 
-def _zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros at a multiple of 64 bytes, which a CPU device uses in place and does not copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    buffer = np.zeros(size + 64, np.uint8)
-    start = -buffer.ctypes.data % 64
-    return buffer[start : start + size].view(dtype).reshape(shape)
+@dataclasses.dataclass(frozen=True)
+class Conditional(OverPairs):
+    """The conditional composite likelihood, Σ weight·(log f(z₁ | z₂) + log f(z₂ | z₁))."""
+
+    name: ClassVar[str] = "conditional"
+    is_conditional: ClassVar[bool] = True

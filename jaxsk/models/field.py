@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError, unknown_name
-from jaxsk._core.parameters import POSITIVE, Interval, Parameter, check_supports, parameter
+from jaxsk._core.modules import check_supports
+from jaxsk._core.parameters import POSITIVE, Interval, Numbers, Parameter, parameter
 from jaxsk.correlations import Correlation
 from jaxsk.models.model import Model
 from jaxsk.special.elementary import is_double
@@ -47,7 +48,7 @@ class Field(Model):
             raise unknown_name("nugget_on", self.nugget_on, ["all", "base"])
         check_supports(self)
 
-    def standardize(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def standardize(self, z: Numbers) -> Float[Array, "..."]:
         """(z − `loc`) / `scale`."""
         return (jnp.asarray(z) - self.loc) * (1 / self.scale)
 

@@ -7,22 +7,24 @@ from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import (
-    Parameter,
-    as_parameter,
+from jaxsk._core.modules import (
     check_names,
     check_supports,
+    declarations_of,
     hash_of,
     single_numbers,
     values_of,
     with_values,
 )
+from jaxsk._core.parameters import REAL, Numbers, Parameter, as_parameter, nan_outside
 from jaxsk.correlations import Correlation
 from jaxsk.geometry import Space
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.latent_form import LatentForm
+from jaxsk.models.location import LocationRule
 
 
 class Sample(NamedTuple):
@@ -50,6 +52,11 @@ class SiteView(Protocol):
 
     @property
     def metric(self) -> str: ...
+
+    @property
+    def covariates(self) -> Float[np.ndarray, "*replicates sites covariates"]: ...
+
+    def __len__(self) -> int: ...
 
 
 class Latents(Protocol):
@@ -101,20 +108,18 @@ class Model(eqx.Module):
     is_partitioned: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         """The log density of two values, less any covariate effect, a distance or `Lag` apart."""
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         """The log density of one value, less any covariate effect."""
         self._lacks("logpdf")
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         """The chance that one value, less any covariate effect, is at most `z`."""
         self._lacks("cdf")
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         """The inverse of `cdf`."""
         self._lacks("quantile")
 
@@ -128,15 +133,15 @@ class Model(eqx.Module):
         """The variance of a value."""
         self._lacks("variance")
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         """The covariance of two different observations at distance `h`."""
         self._lacks("covariance")
 
-    def correlation(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def correlation(self, h: Separation) -> Float[Array, "..."]:
         """The correlation of two different observations: the field's own, not the latent one."""
         return self.covariance(h) / self.variance
 
-    def variogram(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def variogram(self, h: Separation) -> Float[Array, "..."]:
         """Half the variance of the difference of two different observations."""
         return jnp.maximum(self.variance - self.covariance(h), 0.0)
 
@@ -162,11 +167,11 @@ class Model(eqx.Module):
         """G, the standard Gaussian field that this one transforms. It carries the nugget."""
         self._lacks("gaussian")
 
-    def to_gaussian(self, z: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], ...]:
+    def to_gaussian(self, z: Numbers) -> tuple[Float[Array, "..."], ...]:
         """G at a value less any covariate effect, and log(dG/dz). ±∞ and −∞ beyond the support."""
         self._lacks("to_gaussian")
 
-    def from_gaussian(self, g: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def from_gaussian(self, g: Numbers) -> Float[Array, "..."]:
         """The value, less any covariate effect, where G is `g`. It increases with `g`."""
         self._lacks("from_gaussian")
 
@@ -207,6 +212,11 @@ class Model(eqx.Module):
         """This model, with what it leaves to the sites filled in. They may be traced."""
         return self
 
+    @property
+    def location_rule(self) -> LocationRule:
+        """How `loc` and the covariates enter the model."""
+        return LocationRule(self)
+
     def marginal(self, component: Any) -> "Model":
         """The field of one variable."""
         return self
@@ -223,9 +233,17 @@ class Model(eqx.Module):
         return values_of(self)
 
     def replace(self, **values: Any) -> Self:
-        """A copy with other values of the named parameters, as in `replace(lengthscale=2)`."""
+        """A copy with other values of the named parameters, as in `replace(lengthscale=2)`.
+
+        A value outside its support is refused or, if it is traced, becomes NaN.
+        """
         check_names(self, values.keys() - {"beta"})
-        model = with_values(self, {name: as_parameter(value) for name, value in values.items()})
+        supports = {name: each.support for name, each in declarations_of(self).items()}
+        converted = {
+            name: nan_outside(supports.get(name, REAL), as_parameter(value))
+            for name, value in values.items()
+        }
+        model = with_values(self, converted)
         check_supports(model)
         return model
 

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import Parameter, with_values
+from jaxsk._core.modules import with_values
+from jaxsk._core.parameters import Numbers, Parameter
 from jaxsk.geometry import Space
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.gaussian import Gaussian
 from jaxsk.models.model import Model, Sample, SiteView
 from jaxsk.special.elementary import log
@@ -62,9 +64,9 @@ class MomentMatched(Model):
 
     def pair_logpdf(
         self,
-        z1: Float[ArrayLike, "..."],
-        z2: Float[ArrayLike, "..."],
-        h: Float[ArrayLike, "..."],
+        z1: Numbers,
+        z2: Numbers,
+        h: Separation,
         components: Any = None,
     ) -> Float[Array, "..."]:
         one, two = (self.marginal(k)._margin for k in components or (0, 0))
@@ -75,24 +77,22 @@ class MomentMatched(Model):
         density = bvn_logpdf(one.standardize(z1), two.standardize(z2), gap)
         return density - log(one.scale) - log(two.scale)
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         return self._margin.logpdf(z)
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         return self._margin.cdf(z)
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         return self._margin.quantile(p)
 
-    def covariance(self, h: Float[ArrayLike, "..."], components: Any = None) -> Float[Array, "..."]:
+    def covariance(self, h: Separation, components: Any = None) -> Float[Array, "..."]:
         return self.model.covariance(h, **_keywords(components))
 
-    def correlation(
-        self, h: Float[ArrayLike, "..."], components: Any = None
-    ) -> Float[Array, "..."]:
+    def correlation(self, h: Separation, components: Any = None) -> Float[Array, "..."]:
         return self.model.correlation(h, **_keywords(components))
 
-    def variogram(self, h: Float[ArrayLike, "..."], components: Any = None) -> Float[Array, "..."]:
+    def variogram(self, h: Separation, components: Any = None) -> Float[Array, "..."]:
         return self.model.variogram(h, **_keywords(components))
 
     def starting_values(self, sample: Sample) -> list[dict[str, Any]]:

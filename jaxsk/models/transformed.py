@@ -3,14 +3,16 @@
 import abc
 import functools
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxsk._core.parameters import Numbers
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.gaussian import standard_field
 from jaxsk.models.field import Field
 from jaxsk.models.model import Latents, Model
@@ -31,10 +33,10 @@ class TransformedGaussian(Field):
     transforms_gaussian: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def transform(self, g: Float[Array, "..."]) -> Float[Array, "..."]:
+    def transform(self, g: Float[Any, "..."]) -> Float[Array, "..."]:
         """T(g), for each element alone."""
 
-    def inverse(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
+    def inverse(self, t: Float[Any, "..."]) -> Float[Array, "..."]:
         """The g with T(g) = t. It may be NaN or infinite where T never reaches t."""
 
         def law(g: Array) -> Array:  # a distribution function whose median is the root
@@ -43,7 +45,7 @@ class TransformedGaussian(Field):
         zero = jnp.zeros_like(t)
         return invert_cdf(law, lambda g: log(jax.jvp(law, (g,), (0 * g + 1,))[1]), 0.5, zero)
 
-    def log_slope(self, g: Float[Array, "..."]) -> Float[Array, "..."]:
+    def log_slope(self, g: Float[Any, "..."]) -> Float[Array, "..."]:
         """log T′(g)."""
         return log(jax.jvp(self.transform, (g,), (jnp.ones_like(g),))[1])
 
@@ -51,7 +53,7 @@ class TransformedGaussian(Field):
     def gaussian(self) -> Model:
         return standard_field(self)
 
-    def to_gaussian(self, z: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], ...]:
+    def to_gaussian(self, z: Numbers) -> tuple[Float[Array, "..."], ...]:
         t = self.standardize(z)
         g = self.inverse(jnp.where(jnp.isinf(t), 0.0, t))
         beyond = jnp.isinf(t) | (~jnp.isfinite(g) & ~jnp.isnan(t))
@@ -59,26 +61,24 @@ class TransformedGaussian(Field):
         log_jacobian = -self.log_slope(jnp.where(beyond, 0.0, g)) - jnp.log(self.scale)
         return jnp.where(beyond, end, g), jnp.where(beyond, -jnp.inf, log_jacobian)
 
-    def from_gaussian(self, g: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def from_gaussian(self, g: Numbers) -> Float[Array, "..."]:
         (g,) = as_floats(g)
         t = self.transform(g)
         return self.loc + self.scale * jnp.where(jnp.isinf(g) & jnp.isnan(t), g, t)
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         (g1, first), (g2, second) = self.to_gaussian(z1), self.to_gaussian(z2)
         g1, g2 = (jnp.where(jnp.isinf(g), 0.0, g) for g in (g1, g2))  # the Jacobian is then 0
         return bvn_logpdf(g1, g2, self.base_gap(h)) + first + second
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         g, log_jacobian = self.to_gaussian(z)
         return normal_logpdf(g) + log_jacobian
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         return ndtr(self.to_gaussian(z)[0])
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         return self.from_gaussian(ndtri(jnp.asarray(p) * 1.0))
 
     def construct(self, draw: Latents) -> Float[Array, "..."]:
@@ -92,7 +92,7 @@ class TransformedGaussian(Field):
     def variance(self) -> Float[Array, "..."]:
         return self.scale**2 * self._expansion()[1].sum()
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         """`scale`²·Σ aₖ²·rᵏ over k ≥ 1, by Mehler's formula."""
         r = self.base_correlation(h)
         total = functools.reduce(lambda total, a: (total + a) * r, self._expansion()[1][::-1], 0.0)

@@ -6,9 +6,11 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxsk._core.parameters import Interval, Parameter, parameter, with_values
+from jaxsk._core.modules import with_values
+from jaxsk._core.parameters import Interval, Numbers, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.field import Field
 from jaxsk.models.latent_form import LatentForm, Sides
 from jaxsk.models.model import Latents, Sample
@@ -39,7 +41,7 @@ class TwoPiece(Field):
         """E|B| / `scale`."""
 
     @abc.abstractmethod
-    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def abs_product_mean(self, h: Separation) -> Float[Array, "..."]:
         """E|B₁B₂| / `scale`², for two different observations at distance `h`."""
 
     @property
@@ -48,9 +50,7 @@ class TwoPiece(Field):
         field = self.family(self.latent, nugget_on=self.nugget_on)
         return with_values(field, self.params | {"loc": 0.0, "beta": None})
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         """P(K₁, K₂)/|K₁K₂| · 2·(f(u, v) + f(u, −v)), with f the density of B at u, v = |B|."""
         (above1, u), (above2, v) = self._fold(z1), self._fold(z2)
         opposite = above1 != above2
@@ -62,21 +62,21 @@ class TwoPiece(Field):
         return self.folded_logpdf(u, v, h) + log(jnp.where(opposite, part, equal))
 
     def folded_logpdf(
-        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Separation
     ) -> Float[Array, "..."]:
         """log(f(u, v) + f(u, −v)) for u, v ≥ 0. A subclass may know a faster form."""
         base = self.symmetric
         return log_add(base.pair_logpdf(u, v, h), base.pair_logpdf(u, -v, h))
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         return self.symmetric.logpdf(self._fold(z)[1])
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         above, size = self._fold(z)
         beyond = self._width(above) * self.symmetric.cdf(-size)
         return jnp.where(above, 1 - beyond, beyond)
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         p = jnp.asarray(p)
         above = p >= (1 + self.skew) / 2
         size = -self.symmetric.quantile(jnp.where(above, 1 - p, p) / self._width(above))
@@ -91,7 +91,7 @@ class TwoPiece(Field):
         shift = 2 * self.skew * self.scale * self.abs_mean
         return (1 + 3 * self.skew**2) * self.symmetric.variance - shift**2
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         """Cov(K₁, K₂)·E|B₁B₂| + E[K]²·Cov(|B₁|, |B₂|)."""
         signs = 4 * owen_part(self._threshold, self.auxiliary_gap(h), False)
         sizes = self.abs_product_mean(h)
@@ -129,7 +129,7 @@ class TwoPiece(Field):
         """|K|, which is also twice the chance of that side."""
         return jnp.abs(self._factor(above))
 
-    def _fold(self, z: Float[ArrayLike, "..."]) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
+    def _fold(self, z: Numbers) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
         """Whether a value is above its location, and its |B|."""
         residual = jnp.asarray(z) - self.loc
         above = residual >= 0

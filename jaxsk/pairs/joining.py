@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._backend.batches import batches
 from jaxsk.data.data import Data
 from jaxsk.data.places import HostShard, Places
 from jaxsk.geometry.neighbors import Index
@@ -52,8 +53,7 @@ class Joiner:
         return unchecked_pairs(i, j, distance, tuple(components) or None, len(self._points))
 
     def _add(self, i: Index, j: Index, apart: bool) -> Iterator[int]:
-        for start in range(0, len(i), self._step):
-            part = slice(start, start + self._step)
+        for part in batches(len(i), self._step):
             batch = self._observations(i[part], j[part], apart)
             for column, values in zip(self._columns, batch, strict=True):
                 column.append(values)

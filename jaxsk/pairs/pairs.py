@@ -5,13 +5,16 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, counted
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import evolve
-from jaxsk.data.arrays import as_numbers, as_selection
+from jaxsk._core.modules import evolve
+from jaxsk._core.parameters import is_traced
+from jaxsk.data.arrays import as_numbers, as_selection, select
 
 
 class Pairs(eqx.Module):
@@ -65,8 +68,9 @@ class Pairs(eqx.Module):
 
     def __getitem__(self, index: Any) -> Self:
         index = as_selection(index, len(self))
-        if not isinstance(self.weight, np.ndarray) or self.weight.strides != (0,):
-            return jax.tree.map(lambda array: array[index], self)
+        is_constant = isinstance(self.weight, np.ndarray) and self.weight.strides == (0,)
+        if is_traced(index) or not is_constant:
+            return jax.tree.map(lambda array: select(array, index), self)
         subset = jax.tree.map(lambda array: array[index], evolve(self, weight=None))
         return evolve(subset, weight=np.broadcast_to(self.weight[:1], len(subset)))
 
@@ -112,10 +116,14 @@ def _as_components(components: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     return a.astype(dtype), b.astype(dtype)
 
 
-def _as_weights(weight: Any, distance: np.ndarray) -> np.ndarray:
-    if callable(weight):
-        with jax.enable_x64():  # the function may be written in JAX
+def _as_weights(weight: Any, distance: np.ndarray) -> Any:
+    if callable(weight) and is_traced(distance):
+        weight = weight(distance)
+    elif callable(weight):
+        with own_settings():  # the function may be written in JAX
             weight = weight(distance.copy())
+    if is_traced(weight):
+        return jnp.broadcast_to(weight * 1.0, distance.shape)
     weight = as_numbers(weight, "weight")
     if weight.shape not in [(), distance.shape]:
         raise InputError(f"weight has shape {weight.shape}: give one a pair, {len(distance):,}.")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
+from jaxsk._backend.batches import batches
 from jaxsk.data.places import HostShard, Places
 from jaxsk.geometry.neighbors import Index
 
@@ -33,8 +34,8 @@ def pairs_within(
         return
     found = places.tree.query_pairs(reach_of(distance, places), places.norm, output_type="ndarray")
     found = found.astype(np.int32)
-    for start in range(0, len(found), _BATCH):
-        yield found[start : start + _BATCH, 0], found[start : start + _BATCH, 1]
+    for part in batches(len(found), _BATCH):
+        yield found[part, 0], found[part, 1]
 
 
 def _share_within(places: Places, reach: float, share: HostShard) -> Iterator[tuple[Index, Index]]:
@@ -128,5 +129,5 @@ def _choose(
     chosen[may_have_more] = False
     yield np.repeat(batch, chosen.sum(axis=1)), other[chosen], chord[chosen]
     rest, step = batch[may_have_more], max(1, _BATCH // (2 * width))
-    for start in range(0, len(rest), step):
-        yield from _choose(places, rest[start : start + step], k, 2 * width, reach)
+    for part in batches(len(rest), step):
+        yield from _choose(places, rest[part], k, 2 * width, reach)

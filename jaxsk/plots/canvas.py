@@ -53,7 +53,7 @@ def plain(text: Any) -> str:
 def residual_label(source: Source, *variables: int) -> str:
     """What to call some variables of `residuals(source)`."""
     names = plain(" and ".join(variable_names(data_of(source))[k] for k in variables))
-    has_trend = isinstance(source, Fitted) and source.model.beta is not None
+    has_trend = isinstance(source, Fitted) and source.model.location_rule.uses_covariates
     return f"{names} less covariate effect" if has_trend else names
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError, warn
 from jaxsk.diagnostics.residuals import Fitted, Source
 from jaxsk.models import Model
+from jaxsk.models.class_checks import MOMENTS, check_family
 
 
 def fitted(source: Source, method: str, components: tuple[int, ...], *arguments: Any) -> Any:
@@ -19,7 +21,8 @@ def fitted(source: Source, method: str, components: tuple[int, ...], *arguments:
     if not isinstance(source, Fitted):
         return None
     try:
-        with jax.enable_x64():
+        check_family(source.model, MOMENTS if method in ("variogram", "correlation") else [method])
+        with own_settings():
             return np.asarray(_call(source.model, method, components, *arguments))
     except InputError as error:
         warn(f"The plot shows the data alone. {error}")

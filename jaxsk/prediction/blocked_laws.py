@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk._backend.batches import batches
 from jaxsk.prediction.laws import Normal, Values
 
 _BLOCK = 512  # entries
@@ -80,8 +81,8 @@ class Blocked:
             call = getattr(self.block(owner[columns]), method)
             shift, step = self.shift.flat[owner[columns]], _ARGUMENTS // len(columns)
             before, after = (0.0, shift) if method == "quantile" else (shift, 0.0)
-            for start in range(0, len(rows), step):
-                part = slice(start, start + step), columns
+            for some in batches(len(rows), step):
+                part = some, columns
                 with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
                     found = call((rows[part] - before).T).T + after
                 results[part] = np.where(np.isnan(rows[part]), np.nan, found)
@@ -90,4 +91,4 @@ class Blocked:
 
 def _blocks(wanted: np.ndarray) -> Iterator[np.ndarray]:
     entries = np.flatnonzero(wanted)
-    return (entries[start : start + _BLOCK] for start in range(0, len(entries), _BLOCK))
+    return (entries[part] for part in batches(len(entries), _BLOCK))

@@ -1,20 +1,19 @@
 """Joint draws of a field at many targets, given the data."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk._backend.memory import machine_memory
+from jaxsk._backend.batches import batches, map_entries
+from jaxsk._backend.memory import require_memory
 from jaxsk._core.arguments import as_count, counted, expect
-from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import evolve, with_values
+from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
-from jaxsk.data.binding import covariate_effect
 from jaxsk.models import Model
-from jaxsk.prediction.kriging.moments import in_blocks
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
 from jaxsk.prediction.optimal import conditionable
@@ -91,12 +90,12 @@ def _fill(
         return
     latent = Latent(model, data)
     patterns, fixed = list(gather(model, latent, data)), np.full(cube.shape[1:], np.nan)
-    effects = np.broadcast_to(covariate_effect(model, targets), fixed.shape)
+    effects = np.broadcast_to(model.location_rule.effect(targets), fixed.shape)
     for entries in patterns:
         fix_values(entries, targets.points, effects, fixed)
     if model.transforms_gaussian:
         _by_kriging(cube, *gaussian_pair(model, data, patterns), targets, neighbors, rng, bar)
-        cube[...] = in_blocks(from_gaussian, model, cube)
+        cube[...] = map_entries(from_gaussian, model, cube)
     else:
         sampler = ParticleSampler(model, latent, particles or _PARTICLES, 1)
         _in_sequence(cube, sampler, patterns, targets, np.isnan(fixed), neighbors, rng, bar)
@@ -116,13 +115,13 @@ def _by_kriging(
     """The kriged data, plus the error of kriging a free draw (Journel and Huijbregts, 1978)."""
     quiet, shape, n = Progress("", False), cube.shape[1:], len(data.sites)
     kriging = Kriging(model, data, neighbors, len(targets))
-    law, plain = kriging.at(targets, quiet), with_values(model, {"beta": None})
+    law, plain = kriging.at(targets, quiet), model.location_rule.without_covariates()
     certain = law.variance.reshape(shape) == 0
     ours, theirs = without_covariates(data.sites), without_covariates(targets)
     simulator = Simulator(plain, _joined(ours, theirs))
     step = max(1, _BATCH // (data.cube.size + cube[0].size))
-    for start in range(0, len(cube), step):
-        part = cube[start : start + step]
+    for some in batches(len(cube), step):
+        part = cube[some]
         seed = rng.integers(2**32, size=2, dtype=np.uint32)
         free = simulator.draw(seed, len(part) * shape[0]).reshape(len(part), shape[0], -1, shape[2])
         seen = np.where(np.isnan(data.cube), np.nan, free[:, :, :n])
@@ -131,7 +130,7 @@ def _by_kriging(
         kriged = Kriging(plain, mock, kriging.neighbors or n, len(targets)).at(theirs, quiet).mean
         errors = free[:, :, n:] - kriged.reshape(part.shape)
         part[...] = law.mean.reshape(shape) + np.where(certain, 0.0, errors)
-        bar.update((start + len(part)) / len(cube))
+        bar.update(some.stop / len(cube))
 
 
 def _in_sequence(
@@ -168,12 +167,8 @@ def _joined(first: Sites, second: Sites) -> Sites:
 
 
 def _blank(*shape: int) -> Draws:
-    needed = 8 * np.prod(shape, dtype=float)
-    if needed > machine_memory() / 6:
-        raise InputError(
-            f"{counted(shape[0], 'draw')} at {counted(shape[2], 'site')} take "
-            f"{needed / 2**30:,.0f} GB, too much for this machine: draw in batches."
-        )
+    job = f"{counted(shape[0], 'draw')} at {counted(shape[2], 'site')}"
+    require_memory(8 * math.prod(shape), job, "draw in batches", share=1 / 6)
     return np.zeros(shape)
 
 

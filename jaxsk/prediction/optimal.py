@@ -4,21 +4,21 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxsk._backend.memory import machine_memory
+from jaxsk._backend.batches import batches, map_batches, map_entries
+from jaxsk._backend.memory import require_memory
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
-from jaxsk.data.binding import covariate_effect
 from jaxsk.geometry.neighbors import Index
 from jaxsk.models import Model
+from jaxsk.models.class_checks import check_family
 from jaxsk.models.model import defines
 from jaxsk.prediction.blocked_laws import Blocked
-from jaxsk.prediction.kriging.batches import in_threads
-from jaxsk.prediction.kriging.moments import in_blocks, mean_and_variance
+from jaxsk.prediction.kriging.moments import mean_and_variance
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.laws import Law, Normal, Values
 from jaxsk.prediction.particles.densities import n_nodes, tabulate
@@ -35,7 +35,7 @@ _WIDER = 2.0  # the far tails come from a small W, so its scale is drawn too wid
 
 
 class Optimal:
-    """Predicts from these data with a conformed model, as `Kriging` does.
+    """Predicts from these data with a bound model, as `Kriging` does.
 
     Attributes:
         neighbors: How many observations of each variable serve a target; `None` for all.
@@ -94,7 +94,7 @@ class Optimal:
         if normal is not None and model.is_gaussian:
             return normal
         fixed = np.full((data.n_replicates, len(sites), data.n_variables), np.nan)
-        effects = np.broadcast_to(covariate_effect(model, sites), fixed.shape)
+        effects = np.broadcast_to(model.location_rule.effect(sites), fixed.shape)
         for entries in self._patterns if len(sites) else ():
             if drop:
                 fix_by_twins(entries, data, effects, fixed)
@@ -103,7 +103,7 @@ class Optimal:
         effects, fixed = effects.reshape(shape), fixed.reshape(shape)
         if normal is not None:
             rounded = (normal.variance == 0) & np.isnan(fixed)
-            certain = in_blocks(from_gaussian, model, normal.mean[rounded])
+            certain = map_entries(from_gaussian, model, normal.mean[rounded])
             fixed[rounded] = effects[rounded] + certain
             return Blocked.of(functools.partial(Transformed.among, model, normal), effects, fixed)
         wanted = np.isnan(fixed).reshape(data.n_replicates, len(sites), data.n_variables)
@@ -153,8 +153,8 @@ class Optimal:
                 if count not in noises:
                     noises[count] = sampler.noise(np.random.default_rng(seed), count, RUNS, _WIDER)
                 flat = np.flatnonzero(wanted[entries.replicates].swapaxes(0, 1))
-                for start in range(0, len(flat), size):
-                    yield entries, flat[start : start + size], noises[count]
+                for part in batches(len(flat), size):
+                    yield entries, flat[part], noises[count]
 
         def solve(entries: Entries, flat: Index, noise: tuple[Noise, ...]) -> tuple[Any, ...]:
             sizes = len(points), len(entries.replicates), wanted.shape[-1]
@@ -166,7 +166,7 @@ class Optimal:
             lone = np.abs(jobs.correlation[:, -1, :-1]).max(axis=1) < 1e-12
             return where, lone, *tabulate(sampler, jobs, noise)
 
-        for where, lone, some, error in in_threads(solve, tasks()):
+        for where, lone, some, error in map_batches(lambda task: solve(*task), tasks()):
             alone[where], self.mc_error.flat[where] = lone, error
             for whole, part in zip(tables, some, strict=True):
                 whole[where] = part
@@ -177,7 +177,8 @@ class Optimal:
 
 def conditionable(model: Model) -> tuple[Model, list[str]]:
     """The model at a whole df, and a note if that differs. Refuses one with no known form."""
-    with jax.enable_x64():
+    check_family(model, ("latent_form", "mean", "variance"))
+    with own_settings():
         if not model.transforms_gaussian and model.latent_form is None:
             raise InputError(
                 f"{type(model).__name__} does not say how to condition it on data, since it has "
@@ -214,11 +215,8 @@ def _jobs(
 
 
 def _blank(entries: int, nodes: int) -> Tables:
-    needed = entries * (8 * nodes + 80)
-    if needed > machine_memory() / 3:
-        raise InputError(
-            f"The optimal laws of {counted(entries, 'value')} take {needed / 2**30:,.0f} GB, too "
-            "much for this machine: predict the targets in parts, or use method='linear'."
-        )
+    job = f"The optimal laws of {counted(entries, 'value')}"
+    way_out = "predict the targets in parts, or use method='linear'"
+    require_memory(entries * (8 * nodes + 80), job, way_out, share=1 / 3)
     u, log_density = np.zeros((2, entries, nodes), np.float32)
     return Tables(np.zeros(entries), np.zeros(entries), u, log_density, np.zeros((entries, 2)))

@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, expect
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.parameters import is_traced
@@ -88,7 +88,7 @@ def prepare(model: Model, data: Data, sites: Sites | None) -> Model:
     expect(data, Data, "read_csv(…) or Data(values, sites)")
     if is_traced((model, data, sites)):
         raise InputError("predict runs on the host: call it outside jit, grad and vmap.")
-    with jax.enable_x64():
+    with own_settings():
         return bind_to_data(model.replace(**model.params), data)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import evolve
+from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
 from jaxsk.data.frames import folded
 from jaxsk.data.missing_sentinels import warn_of_codes
@@ -30,7 +30,7 @@ def match_targets(sites: Sites, data: Data, model: Model) -> Sites:
     if ours.radius is not None and (sites.radius, sites.metric) != (ours.radius, ours.metric):
         moved = Sites(**theirs, radius=ours.radius, metric=ours.metric)
         sites = evolve(moved, covariates=sites.covariates, covariate_names=sites.covariate_names)
-    names = () if model.beta is None else ours.covariate_names
+    names = ours.covariate_names if model.location_rule.uses_covariates else ()
     covariates = sites.covariates[..., _positions(names, sites.covariate_names)]
     for k, name in enumerate(names):
         _refuse_gaps(covariates[..., k], f"The covariate {name!r}")

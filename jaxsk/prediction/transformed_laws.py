@@ -7,14 +7,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
+from jaxsk._backend.batches import map_entries
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import evolve
+from jaxsk._core.modules import evolve
 from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
 from jaxsk.prediction.blocked_laws import Rows
-from jaxsk.prediction.kriging.moments import in_blocks
 from jaxsk.prediction.laws import Normal, Values
 from jaxsk.prediction.particles.entries import Entries
 from jaxsk.special.normal import LOG_2PI
@@ -56,7 +57,7 @@ class Transformed:
         return self.normal.logpdf(g) + log_slope
 
     def quantile(self, p: Rows) -> Rows:
-        return in_blocks(from_gaussian, self.model, self.normal.quantile(p))
+        return map_entries(from_gaussian, self.model, self.normal.quantile(p))
 
     def crps(self, z: Rows) -> Rows:
         """2·∫(1{z < q} − p)·(q − z) dp over the quantiles q, in two parts that meet at z."""
@@ -74,7 +75,7 @@ class Transformed:
     def _at(self, x: Rows) -> Rows:
         """The values so many standard deviations from the mean of G."""
         g = self.normal.mean + np.sqrt(self.normal.variance) * x
-        return in_blocks(from_gaussian, self.model, g)
+        return map_entries(from_gaussian, self.model, g)
 
 
 def gaussian_pair(model: Model, data: Data, patterns: list[Entries]) -> tuple[Model, Data]:
@@ -89,14 +90,14 @@ def gaussian_pair(model: Model, data: Data, patterns: list[Entries]) -> tuple[Mo
             )
         site, variable = np.nonzero(entries.of_site >= 0)
         cube[entries.replicates[:, None], site, variable] = g[entries.of_site[site, variable]].T
-    with jax.enable_x64():
+    with own_settings():
         return bind_to_data(model.gaussian, data), evolve(
             data, values=cube.reshape(data.values.shape)
         )
 
 
 def as_gaussian(model: Model, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return in_blocks(_gaussian_value, model, z), in_blocks(_gaussian_slope, model, z)
+    return map_entries(_gaussian_value, model, z), map_entries(_gaussian_slope, model, z)
 
 
 @jax.jit

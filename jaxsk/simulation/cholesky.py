@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import blas, lapack
 
-from jaxsk._backend.memory import machine_memory
-from jaxsk._core.errors import InputError
+from jaxsk._backend.batches import batches
+from jaxsk._backend.memory import require_memory
+from jaxsk.conditioning.kernels import Kernel, not_a_correlation
 from jaxsk.geometry import Space
-from jaxsk.simulation.kernels import Kernel, not_a_correlation
 
 _MATRICES = 3  # n×n arrays alive at once
 _BLOCK = 2**18  # distances worked out at once
@@ -20,7 +20,9 @@ class Cholesky:
 
     def __init__(self, kernel: Kernel, points: Float[np.ndarray, "n dim"], space: Space) -> None:
         self._shape = (len(points), kernel.count)
-        _check_size(len(points) * kernel.count)
+        n = len(points) * kernel.count
+        job = f"method='cholesky' for {n:,} values"
+        require_memory(_MATRICES * 8 * n**2, job, "use method='auto' or 'sequential'")
         self._factor = _factor(_lower_half(kernel, points, space))
         self.size = self._factor.shape[1]
 
@@ -32,23 +34,13 @@ class Cholesky:
         return fields.T.reshape(len(noise), *self._shape)
 
 
-def _check_size(n: int) -> None:
-    needed = _MATRICES * 8 * n**2
-    if needed > machine_memory() / 2:
-        raise InputError(
-            f"method='cholesky' needs about {needed / 2**30:,.0f} GB for {n:,} values, more than "
-            "half of this machine's memory: use method='auto' or 'sequential'."
-        )
-
-
 def _lower_half(kernel: Kernel, points: Float[np.ndarray, "n dim"], space: Space) -> np.ndarray:
     """The correlation matrix on and below its diagonal, with variables running fastest."""
     n, p = len(points), kernel.count
     matrix, step = np.zeros((n, p, n, p)), 1 + _BLOCK // (n + 1)
-    for start in range(0, n, step):
-        stop = start + step
-        h = kernel.latent.lag(points[start:stop, None], points[:stop], space)
-        matrix[start:stop, :, :stop] = kernel.table(h).transpose(0, 2, 1, 3)
+    for rows in batches(n, step):
+        h = kernel.latent.lag(points[rows, None], points[: rows.stop], space)
+        matrix[rows, :, : rows.stop] = kernel.table(h).transpose(0, 2, 1, 3)
     return matrix.reshape(n * p, n * p)
 
 

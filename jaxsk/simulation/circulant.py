@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
+from jaxsk._backend.batches import batches
+from jaxsk.conditioning.kernels import Kernel
 from jaxsk.geometry import Space
 from jaxsk.geometry.regular_grid import Grid
-from jaxsk.simulation.kernels import Kernel
 
 _NEGLIGIBLE = 1e-12  # the variance that setting negative eigenvalues to 0 may add
 _GROWTH = 1.4
@@ -81,10 +82,10 @@ def _table(kernel: Kernel, counts: list[np.ndarray], grid: Grid, space: Space) -
     table = np.empty((*map(len, counts), kernel.count, kernel.count))
     lags = [step * count for step, count in zip(grid.steps, counts, strict=True)]
     rows = max(1, _SLAB // table[0].size)
-    for start in range(0, len(table), rows):
-        slab = table[start : start + rows]
+    for part in batches(len(table), rows):
+        slab = table[part]
         offsets = np.zeros((space.n_axes, *slab.shape[:-2]))
-        mesh = np.ix_(lags[0][start : start + rows], *lags[1:])
+        mesh = np.ix_(lags[0][part], *lags[1:])
         for column, lag in zip(grid.columns, mesh, strict=True):
             offsets[column] = lag
         ends = np.zeros(space.n_axes), np.moveaxis(offsets, 0, -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsk._core.parameters import declarations_of
+from jaxsk._core.modules import declarations_of
 from jaxsk.models import Model
 
 

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk._backend.batches import batches
 from jaxsk._core.errors import InputError
 from jaxsk._core.parameters import Parameter
+from jaxsk.conditioning.kernels import Kernel, SquaredKernel
 from jaxsk.geometry import Space
 from jaxsk.geometry.neighbors import first_equal
-from jaxsk.simulation.kernels import Kernel, Squared
 from jaxsk.simulation.methods import make_sampler
 
 _BATCH = 2**22  # random numbers held at once
@@ -41,7 +42,7 @@ class GaussianFields:
     @functools.cached_property
     def squared(self) -> "GaussianFields":
         """Fields whose correlation is the square of these fields'."""
-        return GaussianFields(Squared(self._kernel, count=self._kernel.count), *self._setting)
+        return GaussianFields(SquaredKernel(self._kernel, count=self._kernel.count), *self._setting)
 
     def draw(
         self, rng: np.random.Generator, count: int, nugget: Parameter
@@ -82,8 +83,8 @@ class Draw:
     def _summed(self, df: int) -> np.ndarray:
         total = np.zeros((self.count, *self.fields.shape))
         step = max(1, self.fields.batch // self.count)
-        for done in range(0, df, step):
-            terms = min(step, df - done)
+        for part in batches(df, step):
+            terms = part.stop - part.start
             x = self.fields.draw(self.rng, terms * self.count, self.auxiliary_nugget)
             total += np.square(x, out=x).reshape(terms, *total.shape).sum(axis=0)
         return total / df

@@ -1,15 +1,17 @@
 """The choice among the ways to draw a Gaussian field."""
 
+from typing import Protocol
+
 import numpy as np
 from jaxtyping import Float
 
 from jaxsk._backend.memory import machine_memory
 from jaxsk._core.errors import InputError, warn
+from jaxsk.conditioning.kernels import Kernel
 from jaxsk.geometry import Space
 from jaxsk.geometry.regular_grid import find_grid
 from jaxsk.simulation.cholesky import Cholesky
 from jaxsk.simulation.circulant import Circulant
-from jaxsk.simulation.kernels import FieldSampler, Kernel
 from jaxsk.simulation.sequential import Sequential
 
 METHODS = ("auto", "cholesky", "circulant", "sequential")
@@ -18,6 +20,17 @@ _SMALL = 4000  # places × variables, up to which a whole factor takes about a s
 _CELLS_A_PLACE = 64  # a torus larger than this costs more than the sequential method
 _MOST_CELLS = 2**26  # about 2 GB. It is fixed, so that every machine makes the same choice
 _BYTES_A_CELL = 96  # with room to spare, for each pair of variables
+
+
+class FieldSampler(Protocol):
+    """A linear map from `size` independent standard normals to a field with a kernel's law."""
+
+    method: str
+    size: int
+
+    def __call__(
+        self, noise: Float[np.ndarray, "fields size"]
+    ) -> Float[np.ndarray, "fields places variables"]: ...
 
 
 def make_sampler(

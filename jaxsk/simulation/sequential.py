@@ -1,34 +1,28 @@
 """Draws of near-linear cost: each place given its nearest earlier ones (Vecchia, 1988)."""
 
-import functools
-from typing import Any
-
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from jaxsk._backend.memory import machine_memory
+from jaxsk._backend.batches import batches, map_batches
+from jaxsk._backend.memory import require_memory
 from jaxsk._core.errors import InputError
+from jaxsk.conditioning.conditioner import Conditioner
+from jaxsk.conditioning.jitter import ABSENT
+from jaxsk.conditioning.kernels import Kernel
+from jaxsk.conditioning.sets import LANES
 from jaxsk.geometry import Space
 from jaxsk.geometry.ordering import coarse_to_fine, earlier_neighbors
-from jaxsk.simulation.kernels import Kernel, not_a_correlation
 
-_ENTRIES = 2**18  # of the small matrices that are factorised in one call
-_FEWEST = 16  # matrices in one call, however large
 _BYTES = 48  # for each weight and entry, with room to spare
-# Added to the diagonal, to keep it clear of the error in the entries. Only a matrix that still
-# cannot be factorised moves on to the next.
-_FLOORS = (1e-12, 1e-10, 1e-8)
 
 
 class Sequential:
-    """The field x solves U·x = s·e, for a sparse lower-triangular U with a diagonal of 1.
+    """The field x solves U·x = S·e, for a sparse lower-triangular U with a diagonal of 1.
 
-    A row of U holds the negated kriging weights of a value on those before it, and s is the
-    kriging standard deviation.
+    A row of U holds the negated kriging weights of a value on the places before it. S has a block
+    for each place: the Cholesky factor of the covariance that those weights leave.
     """
 
     method = "sequential"
@@ -38,105 +32,50 @@ class Sequential:
     ) -> None:
         n, p = len(points), kernel.count
         neighbors = min(neighbors, n - 1)
-        _check_size(n, p, neighbors)
+        _check_size(n * p, p * (neighbors + 1), f"{n * p:,} values with neighbors={neighbors:,}")
         search = kernel.latent.search_points(points, space)
         order = coarse_to_fine(search)
         points = points[order]
         own = np.arange(n, dtype=np.int32)
         members = np.column_stack([earlier_neighbors(search[order], neighbors), own])
-        weights = _all_rows(kernel, space, points, members)
-        self._sd = 1 / np.diagonal(weights[..., -p:], axis1=1, axis2=2).ravel()
-        weights *= self._sd.reshape(n, p, 1)
-        self._matrix = _assemble(weights, members)
+        conditioner, variable = Conditioner(kernel, space), np.tile(range(p), neighbors + 1)
+        rows, self._factors = np.empty((n, p, len(variable))), np.empty((n, p, p))
+
+        def fill(part: slice) -> None:
+            places = members[part].repeat(p, axis=1)
+            variances = np.where(places < 0, ABSENT, 1.0)
+            found = conditioner.condition(points.take(places, axis=0), variable, variances, True)
+            rows[part, :, :-p] = np.where(places[:, None, :-p] < 0, 0.0, -found.weights)
+            rows[part, :, -p:] = np.eye(p)
+            self._factors[part] = np.linalg.cholesky(found.covariance)
+
+        list(map_batches(fill, batches(n, conditioner.batch_size(len(variable)))))
+        self._matrix = _assemble(rows, members)
         self._position, self.size = np.argsort(order), n * p
 
     def __call__(
         self, noise: Float[np.ndarray, "fields size"]
     ) -> Float[np.ndarray, "fields places variables"]:
+        shape = len(noise), *self._factors.shape[:2]
+        errors = np.einsum("nab,fnb->fna", self._factors, noise.reshape(shape)).reshape(noise.shape)
         # The solver leaves a matrix with a diagonal of 1 as it is, so it need not copy ours.
-        fields = spsolve_triangular(
-            self._matrix, (noise * self._sd).T, overwrite_A=True, unit_diagonal=True
-        )
-        return fields.T.reshape(len(noise), len(self._position), -1)[:, self._position]
+        fields = spsolve_triangular(self._matrix, errors.T, overwrite_A=True, unit_diagonal=True)
+        return fields.T.reshape(shape)[:, self._position]
 
 
-def _check_size(n: int, p: int, neighbors: int) -> None:
-    width = p * (neighbors + 1)
-    needed = _BYTES * width * (n * p + _FEWEST * width)
-    if needed > machine_memory() or n * p * width >= 2**31:
-        raise InputError(
-            f"{n * p:,} values with neighbors={neighbors:,} need about "
-            f"{needed / 2**30:,.0f} GB, which is too much: use fewer neighbors or sites."
-        )
+def _check_size(values: int, members: int, job: str) -> None:
+    way_out = "use fewer neighbors or sites"
+    require_memory(_BYTES * members * (values + LANES * members), job, way_out, share=1.0)
+    if values * members >= 2**31:
+        raise InputError(f"{job} have more weights than a sparse matrix can number: {way_out}.")
 
 
-def _all_rows(
-    kernel: Kernel, space: Space, points: np.ndarray, members: Int[np.ndarray, "n m"]
-) -> Float[np.ndarray, "n p m*p"]:
-    """The last p rows of L⁻¹, where L·Lᵀ is the correlation matrix of each set of m places."""
-    (n, m), p = members.shape, kernel.count
-    rows, batch = np.empty((n, p, m * p)), max(_FEWEST, _ENTRIES // (m * p) ** 2)
-    pending, diagonal = np.arange(n), np.arange(m * p)
-    for floor in _FLOORS:
-        for start in range(0, len(pending), batch):
-            some = pending[start : start + batch]
-            matrices = _matrices(kernel, space, points, members[np.resize(some, batch)].T)
-            matrices[diagonal, diagonal] = 1 + floor
-            rows[some] = _last_rows(matrices, p).T[: len(some)]
-        pending = np.flatnonzero(~np.isfinite(rows.sum(axis=(1, 2))))
-        if not len(pending):
-            return rows
-    raise not_a_correlation()
-
-
-def _matrices(
-    kernel: Kernel, space: Space, points: np.ndarray, sets: Int[np.ndarray, "m batch"]
-) -> Float[np.ndarray, "m*p m*p batch"]:
-    """The correlations within each set. An absent member is correlated with nothing."""
-    blocks = np.asarray(_lower_blocks(kernel, space, points.take(sets, axis=0)))
-    matrices = blocks.reshape(-1, sets.shape[1]).take(_positions(len(sets), kernel.count), axis=0)
-    if sets.min() < 0:
-        present = np.repeat(sets >= 0, kernel.count, axis=0)
-        matrices *= present[:, None] & present
-    return matrices
-
-
-@eqx.filter_jit
-def _lower_blocks(
-    kernel: Kernel, space: Space, points: Float[Any, "m batch dim"]
-) -> Float[Array, "pairs p p batch"]:
-    a, b = np.tril_indices(len(points))
-    return jnp.moveaxis(kernel.blocks(kernel.latent.lag(points[a], points[b], space)), 1, -1)
-
-
-@functools.lru_cache(maxsize=4)
-def _positions(m: int, p: int) -> Int[np.ndarray, "m*p m*p"]:
-    """Where `_lower_blocks` holds each entry on or below the diagonal."""
-    place, variable = np.divmod(np.arange(m * p), p)
-    pair = (place * (place + 1) // 2)[:, None] + place
-    return np.tril((pair * p + variable[:, None]) * p + variable)
-
-
-@np.errstate(all="ignore")  # NaN marks a matrix that is not positive definite
-def _last_rows(matrices: Float[np.ndarray, "k k batch"], p: int) -> Float[np.ndarray, "k p batch"]:
-    """Factorises in place and substitutes back, across the batch: LAPACK is slow at this size."""
-    L, k = matrices, len(matrices)
-    for j in range(k):
-        L[j:, j] -= np.einsum("ikb,kb->ib", L[j:, :j], L[j, :j])
-        L[j:, j] /= np.sqrt(L[j, j])
-    x = np.repeat(np.eye(k)[:, -p:, None], L.shape[-1], axis=2)
-    for j in reversed(range(k)):
-        x[j] -= np.einsum("kb,kpb->pb", L[j + 1 :, j], x[j + 1 :])
-        x[j] /= L[j, j]
-    return x
-
-
-def _assemble(weights: Float[np.ndarray, "n p m*p"], members: np.ndarray) -> sparse.csc_array:
-    n, p, width = weights.shape
+def _assemble(rows: Float[np.ndarray, "n p members"], places: np.ndarray) -> sparse.csc_array:
+    n, p, width = rows.shape
     # An absent neighbour has weight 0, and is dropped with the other zeros.
-    columns = np.maximum(members, 0)[:, None, :, None] * p + np.arange(p, dtype=np.int32)
+    columns = np.maximum(places, 0)[:, None, :, None] * p + np.arange(p, dtype=np.int32)
     columns = np.repeat(columns, p, axis=1).ravel()
-    starts = np.arange(0, weights.size + 1, width, dtype=np.int32)
-    matrix = sparse.csr_array((weights.ravel(), columns, starts), shape=(n * p, n * p))
+    starts = np.arange(0, rows.size + 1, width, dtype=np.int32)
+    matrix = sparse.csr_array((rows.ravel(), columns, starts), shape=(n * p, n * p))
     matrix.eliminate_zeros()
     return matrix.tocsc()

@@ -3,19 +3,21 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk._backend.memory import machine_memory
+from jaxsk._backend.batches import batches
+from jaxsk._backend.memory import require_memory
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, as_names, counted, expect
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.parameters import is_traced
+from jaxsk.conditioning.kernels import SignalKernel, latent_kernel
 from jaxsk.data import Data, Sites
-from jaxsk.data.binding import bind_to_data, covariate_effect
+from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
+from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.models.model import defines, lacking
-from jaxsk.simulation.kernels import Observed, latent_kernel
 from jaxsk.simulation.keys import as_key, generator
 from jaxsk.simulation.latents import Draw, GaussianFields
 from jaxsk.simulation.methods import METHODS, NEIGHBORS
@@ -72,13 +74,14 @@ class Simulator:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
         neighbors = as_count(neighbors, "neighbors")
-        with jax.enable_x64():
+        with own_settings():
             self.model = model = bind_to_data(model, sites)
             has_construct = defines(model, "construct")
             if not (has_construct or model.is_gaussian):
                 raise lacking(model, "construct")
+            check_family(model, ["construct"] if has_construct else MOMENTS)
             self._recipe = _Constructed(model) if has_construct else _FromMoments(model, sites)
-            self._effect = np.asarray(covariate_effect(model, sites))
+            self._effect = np.asarray(model.location_rule.effect(sites))
             points = np.asarray(sites.points, np.float64)
             self._located = ~np.isnan(points).any(axis=1)
             self._fields = GaussianFields(
@@ -99,11 +102,12 @@ class Simulator:
             )
         cube = _blank(draws, self._located.size, self._fields.shape[1])
         where = slice(None) if self._located.all() else self._located
-        with jax.enable_x64():
-            for start in range(0, draws, self._fields.batch):
-                part = cube[start : start + self._fields.batch]
-                part[:, where] = self._batch(rng, len(part))
-        cube.reshape(draws // period, period, *cube.shape[1:])[...] += self._effect
+        with own_settings():
+            for part in batches(draws, self._fields.batch):
+                cube[part, where] = self._batch(rng, part.stop - part.start)
+            if self.model.location_rule.uses_covariates:
+                for each in cube.reshape(draws // period, period, *cube.shape[1:]):
+                    each[...] = self.model.location_rule.values(each, self._effect)
         return cube
 
     def _batch(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -125,15 +129,14 @@ class _Constructed:
     def __call__(self, fields: GaussianFields, rng: np.random.Generator, count: int) -> np.ndarray:
         model, nugget = self._model, np.asarray(self._model.nugget)
         draw = Draw(fields, rng, count, nugget, nugget if model.nugget_on == "all" else 0.0)
-        values = np.asarray(model.construct(draw))
-        return np.asarray(model.loc) + values.reshape(count, *fields.shape)
+        return model.location_rule.construct(draw).reshape(count, *fields.shape)
 
 
 class _FromMoments:
     """The Gaussian field with the model's `mean`, `variance` and `covariance`."""
 
     def __init__(self, model: Model, sites: Sites) -> None:
-        self.kernel = Observed.of(model, sites.space)
+        self.kernel = SignalKernel.of(model, sites.space)
         self._mean, variance = map(np.asarray, _moments(model))
         self._sd = np.sqrt(variance)
         self._nugget = np.maximum(1 - self.kernel.sill / variance, 0.0)
@@ -148,12 +151,9 @@ def _moments(model: Model) -> tuple[Array, Array]:
 
 
 def _blank(draws: int, sites: int, variables: int) -> np.ndarray:
-    needed = 8 * draws * sites * variables
-    if needed > machine_memory() / 3:
-        raise InputError(
-            f"{counted(draws, 'draw')} at {counted(sites, 'site')} take {needed / 2**30:,.0f} GB, "
-            "too much for this machine: draw in batches, with simulation.Simulator."
-        )
+    job = f"{counted(draws, 'draw')} at {counted(sites, 'site')}"
+    way_out = "draw in batches, with simulation.Simulator"
+    require_memory(8 * draws * sites * variables, job, way_out, share=1 / 3)
     return np.full((draws, sites, variables), np.nan)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxsk._core.parameters import Numbers
 from jaxsk.special.elementary import as_floats, is_double
 
 Function = Callable[[Float[Array, "..."]], Float[Array, "..."]]
@@ -26,7 +27,7 @@ class _Search(NamedTuple):
 def invert_cdf(
     cdf: Function,
     logpdf: Function,
-    p: Float[ArrayLike, "..."],
+    p: Numbers,
     start: Float[ArrayLike, "..."] = 0.0,
     width: Float[ArrayLike, "..."] = 1.0,
 ) -> Float[Array, "..."]:

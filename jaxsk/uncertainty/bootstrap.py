@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, counted
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.layout import Params
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data
-from jaxsk.fitting.fit import find_optimum
 from jaxsk.fitting.optimizer.minimize import Status
+from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem
 from jaxsk.fitting.result import FitResult
 from jaxsk.likelihoods.objective import Objective
@@ -49,7 +50,7 @@ def bootstrap(
         draws: How many fields to simulate and refit.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
     """
-    with jax.enable_x64(), Progress("Bootstrap", progress) as bar:
+    with own_settings(), Progress("Bootstrap", progress) as bar:
         estimate = Estimate(result)
         return from_refits(estimate, *check_draws(estimate, key, draws), bar)
 

@@ -10,7 +10,7 @@ from jaxsk._core.errors import InputError, warn
 from jaxsk.data import Data
 from jaxsk.fitting.result import FitResult
 from jaxsk.geometry.neighbors import first_equal
-from jaxsk.likelihoods.vecchia import Terms
+from jaxsk.likelihoods.vecchia import VecchiaTerms
 from jaxsk.pairs import Pairs
 from jaxsk.uncertainty.estimate import check_result
 from jaxsk.uncertainty.godambe import godambe
@@ -88,7 +88,7 @@ def check_comparable(results: Mapping[str, FitResult]) -> None:
 def _merged(result: FitResult) -> int:
     if first_equal(result.data.sites.positions) is None:
         return 0
-    return Terms.of(result.model, result.data, 1, result.fixed).n_merged
+    return VecchiaTerms.of(result.model, result.data, 1, result.fixed).n_merged
 
 
 def _same_data(one: Data, other: Data) -> bool:

@@ -16,7 +16,8 @@ from jaxsk.fitting.fit import choose_pairs
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.problem import Problem, Settings
 from jaxsk.fitting.result import FitResult
-from jaxsk.likelihoods.pairwise import PairwiseObjective
+from jaxsk.likelihoods.pairwise import Conditional
+from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 
@@ -28,7 +29,7 @@ _AS_INFINITE = 1e3  # beyond this df, rounding swamps the second derivative in 1
 
 
 def check_result(result: FitResult) -> None:
-    expect(result, FitResult, "fit(model, data)")
+    expect(result, FitResult, "fit(model, data) or as_result(model, data)")
     if result.pairs is not None and result.n_pairs != len(result.pairs):
         raise InputError(
             "This fit shared its pairs between hosts, and holds only this host's: fit again from "
@@ -38,9 +39,7 @@ def check_result(result: FitResult) -> None:
 
 def problem_like(result: FitResult, model: Model, data: Data, pairs: Pairs | None) -> Problem:
     """The problem of this fit's kind for other values, in float64 on one device."""
-    settings = Settings(
-        result.fixed, result.likelihood, None, np.float64, Devices.of(None), result.neighbors
-    )
+    settings = Settings(result.fixed, result.kind, None, np.float64, Devices.of(None))
     return Problem(
         model, data, choose_pairs(None, data, settings) if pairs is None else pairs, settings
     )
@@ -121,7 +120,7 @@ class Estimate:
 
     def pairwise(self, data: Data, pairs: Pairs) -> PairwiseObjective:
         """The likelihood of other centred data or other pairs, by the kernel of the fit."""
-        conditional = self.result.likelihood == "conditional"
+        conditional = self.result.kind == Conditional()
         return PairwiseObjective(self.problem.model, self.layout, data, pairs, conditional)
 
     def _find_bounds(self) -> list[str | None]:

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import jax
-
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.progress import Progress
 from jaxsk.fitting.result import FitResult
@@ -33,7 +32,7 @@ def godambe(
     fields, derivatives say nothing true of them, and the result is that of `bootstrap`.
 
     Args:
-        result: What `fit` returned.
+        result: What `fit` returned, or `as_result` for a model that was fitted elsewhere.
         key: A JAX random key, such as `jax.random.key(0)`. Only `"simulate"` needs one.
         draws: How many fields to simulate. With 200, an error is itself good to about 5%.
         method: Where J comes from. `"simulate"`: fields drawn from the fitted model.
@@ -43,7 +42,7 @@ def godambe(
     """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    with jax.enable_x64(), Progress("Standard errors", progress) as bar:
+    with own_settings(), Progress("Standard errors", progress) as bar:
         estimate = Estimate(result, thin=method == "subsample")
         if method == "simulate":
             key, draws = check_draws(estimate, key, draws)

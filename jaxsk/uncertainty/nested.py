@@ -4,10 +4,10 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import linalg, special
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import counted, expect
 from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk._core.layout import Layout, Params
@@ -57,7 +57,7 @@ def wald_test(uncertainty: Uncertainty, /, **values: Any) -> NestedTest:
     result, layout = uncertainty.result, uncertainty.layout
     estimates = layout.vector(result.model.params)
     null, tested = _hypothesis(uncertainty, estimates, values)
-    with jax.enable_x64():
+    with own_settings():
         estimate = Estimate(result, thin=True)
         obstacle = _obstacle(estimate, result.model.params | layout.unpack(null), tested)
     for name in np.compress(tested, uncertainty.names):
@@ -112,7 +112,7 @@ def likelihood_ratio_test(
     if not (null_result.converged and full_result.converged):
         warn("A fit did not converge, so that the test may mislead.")
     gain = max(2 * (full_result.loglik - null_result.loglik), 0.0)
-    with jax.enable_x64(), Progress("Likelihood ratio", progress) as bar:
+    with own_settings(), Progress("Likelihood ratio", progress) as bar:
         estimate = Estimate(full_result)
         key, draws = check_draws(estimate, key, draws)
         tested, obstacle = _nesting(null_result, estimate)

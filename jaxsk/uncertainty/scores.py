@@ -1,23 +1,17 @@
 """J, the variance of the whole score: from simulated fields, or from independent replicates."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
-from jaxtyping import Array, Float
-from scipy import linalg
+from jaxtyping import Float
 
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError
-from jaxsk._core.layout import Layout, Params
-from jaxsk._core.parameters import evolve
+from jaxsk._core.layout import Params
+from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data
-from jaxsk.fitting.optimizer.coordinates import Vector
-from jaxsk.likelihoods.full import joint_moments, lag_matrix
-from jaxsk.likelihoods.vecchia import VecchiaObjective
-from jaxsk.uncertainty.curvature import along
+from jaxsk.likelihoods.objective import Cubes, JointObjective
 from jaxsk.uncertainty.estimate import Estimate, Matrix
 from jaxsk.uncertainty.simulated_data import SimulatedData, with_cube
 
@@ -116,40 +110,8 @@ def _heavy_tails(estimate: Estimate, scores: Float[np.ndarray, "draws p"]) -> li
 
 
 def _joint_scores(
-    estimate: Estimate, params: Params, cubes: Float[np.ndarray, "draws replicates sites variables"]
+    estimate: Estimate, params: Params, cubes: Cubes
 ) -> Float[np.ndarray, "draws replicates p"]:
     """The scores of a likelihood that is no sum over pairs."""
-    if isinstance(objective := estimate.problem.objective, VecchiaObjective):
-        return estimate.differences(lambda params: objective.logliks(params, cubes), params)
-    return _full_scores(estimate, params, cubes)
-
-
-def _full_scores(
-    estimate: Estimate, params: Params, cubes: Float[np.ndarray, "draws replicates sites variables"]
-) -> Float[np.ndarray, "draws replicates p"]:
-    """∂mᵀa + ½·(aᵀ·∂C·a − tr(C⁻¹∂C)) with a = C⁻¹(z − m). One inverse serves every draw."""
-    data, layout = estimate.problem.data, estimate.layout
-    values = cubes.reshape(*cubes.shape[:2], -1)
-    inputs = jax.device_put((data, lag_matrix(layout, data)))
-    changes = []
-    for direction in np.eye(layout.size):
-        moments, change = jax.tree.map(np.asarray, _moments(layout, params, direction, *inputs))
-        changes.append(change)
-    mean, covariance = moments
-    patterns, which = np.unique(~np.isnan(values[0]), axis=0, return_inverse=True)
-    scores = np.zeros((*values.shape[:2], layout.size))
-    for k, seen in enumerate(patterns):
-        rows, inverse = which == k, np.zeros_like(covariance)
-        inverse[np.ix_(seen, seen)] = linalg.inv(covariance[np.ix_(seen, seen)])
-        a = np.nan_to_num(values - mean)[:, rows] @ inverse
-        for entry, (dm, dC) in enumerate(changes):
-            pulled = np.broadcast_to(dm, values.shape[1:])[rows] + np.tensordot(a, dC, 1) / 2
-            scores[:, rows, entry] = np.sum(a * pulled, axis=-1) - np.vdot(inverse, dC) / 2
-    return scores
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _moments(layout: Layout, params: Params, direction: Vector, data: Data, distance: Array) -> Any:
-    return along(
-        lambda p: joint_moments(layout.model(p), data, distance), layout, params, direction
-    )
+    objective = cast(JointObjective, estimate.problem.objective)
+    return objective.replicate_scores(params, cubes, estimate.differences)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk._core.parameters import evolve
+from jaxsk._core.modules import evolve
 from jaxsk.data import Data
 from jaxsk.models import Model
 from jaxsk.simulation import Simulator

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import in_units
+from jaxsk._core.modules import in_units
 from jaxsk._core.progress import Progress
 from jaxsk.pairs import Pairs
 from jaxsk.uncertainty.estimate import Estimate

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpyro.infer.util import log_density
 
 import jaxsk as sk
-from jaxsk.bayes.validity import is_valid
+from jaxsk.models.validity import is_valid
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.uniform(0, 1e5, (2, 300))

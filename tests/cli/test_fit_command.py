@@ -7,7 +7,7 @@ from helpers import data_file
 
 import jaxsk as sk
 from jaxsk.cli import main
-from jaxsk.likelihoods.pairwise import PairwiseObjective
+from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
 
 
 @pytest.fixture

@@ -13,8 +13,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import values_of
-from jaxsk.correlations import Askey, Cauchy, Dagum, Exponential, Matern, Wendland
+from jaxsk._core.modules import values_of
+from jaxsk.correlations import (
+    Askey,
+    Cauchy,
+    Dagum,
+    Exponential,
+    Matern,
+    PoweredExponential,
+    Spherical,
+    SquaredExponential,
+    Wendland,
+)
 from jaxsk.geometry import Space
 
 SPHERE = Space(3, radius=1.0)
@@ -36,6 +46,9 @@ FORMULAS = {
     Wendland: wendland,
     Cauchy: lambda x, a, b: (1 + x**a) ** (-b / a),
     Dagum: lambda x, a, b: 1 - (x**a / (1 + x**a)) ** (b / a),
+    PoweredExponential: lambda x, a: mp.exp(-(x**a)),
+    SquaredExponential: lambda x: mp.exp(-(x**2)),
+    Spherical: lambda x: 1 - 3 * x / 2 + x**3 / 2 if x < 1 else mp.mpf(0),
 }
 SHAPES = {
     Exponential: [()],
@@ -44,6 +57,9 @@ SHAPES = {
     Wendland: [(0.0,), (0.3,), (0.5,), (1.0,), (1.5,), (2.9,)],
     Cauchy: [(0.1, 3.0), (1.0, 1.0), (2.0, 0.4)],
     Dagum: [(0.1, 1.7), (1.0, 1.0), (2.0, 0.4)],
+    PoweredExponential: [(0.1,), (1.0,), (1.4,), (2.0,)],
+    SquaredExponential: [()],
+    Spherical: [()],
 }
 LENGTHSCALE = 2.0
 H = np.array([1e-9, 1e-4, 0.02, 0.25, 0.33, 0.9, 1.9, 2.001, 3.99, 4.01, 9.0, 50.0])
@@ -142,8 +158,11 @@ def test_reference_table(x64):
     assert error(values, rest.value) < 1e-12
 
 
-@every_family
-@pytest.mark.parametrize("space", SPACES, ids=str)
+@pytest.mark.parametrize(
+    ("family", "space"),
+    [each for each in itertools.product(FORMULAS, SPACES) if each != (SquaredExponential, SPHERE)],
+    ids=str,
+)
 def test_corners_of_the_limits_are_positive_definite(x64, family, space):
     points = np.random.default_rng(0).normal(size=(150, space.dim))
     if space.radius:
@@ -164,6 +183,9 @@ def test_corners_of_the_limits_are_positive_definite(x64, family, space):
     [
         (Matern(smoothness=0.6), SPHERE, 'metric="chordal"'),
         (Cauchy(shape=1.2), SPHERE, 'metric="chordal"'),
+        (PoweredExponential(shape=1.2), SPHERE, "shape at most 1"),
+        (SquaredExponential(), SPHERE, 'metric="chordal"'),
+        (Spherical(), Space(4), "Askey"),
         (Dagum(decay=1.2), SPHERE, "decay at most 1"),
         (Dagum(shape=1.2), SPHERE, "shape at most 1"),
         (Wendland(lengthscale=[1, 4]), SPHERE, "lengthscale at most 3.14"),
@@ -193,3 +215,16 @@ def test_matern_falls_with_distance_and_rises_with_smoothness(smoothness, scale)
     assert np.all(np.diff(smooth[1]) >= 0)
     assert np.all(smooth[1] <= rough[1])
     np.testing.assert_allclose(smooth.sum(axis=0), 1, rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("ours", "name", "options"),
+    [
+        (PoweredExponential(2.0, 1.4), "Stable", {"alpha": 1.4}),
+        (SquaredExponential(2.0), "Gaussian", {"rescale": 1.0}),
+        (Spherical(2.0), "Spherical", {}),
+    ],
+)
+def test_against_gstools(x64, ours, name, options):
+    theirs = getattr(pytest.importorskip("gstools"), name)(dim=2, len_scale=2.0, **options)
+    assert error(ours(H), theirs.correlation(H)) < 1e-14

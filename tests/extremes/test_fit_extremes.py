@@ -299,8 +299,8 @@ def test_bad_data_are_refused(data, monkeypatch):
         short(sk.Data(data.values, data.sites, replicate_labels=labels), autoregressive=True)
     with pytest.warns(sk.InputWarning, match="give threshold_quantile=0.9"):
         checks.read_threshold(data, 0.9, None)
-    monkeypatch.setattr(checks, "machine_memory", lambda: 10**5)
-    with pytest.raises(sk.InputError, match="30 sites and 24 days need"):
+    monkeypatch.setattr("jaxsk._backend.memory.machine_memory", lambda: 10**5)
+    with pytest.raises(sk.InputError, match="30 sites and 24 days would take"):
         short(data)
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxsk as sk
-from jaxsk.likelihoods.pairwise import PairwiseObjective
+from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
 
 RNG = np.random.default_rng(3)
 X, Y, C = RNG.random((3, 400))

@@ -44,7 +44,7 @@ def recomputed(result):
 
 
 def problem_of(model, result):
-    settings = Settings((), result.likelihood, None, np.float64, Devices.of(None))
+    settings = Settings((), result.kind, None, np.float64, Devices.of(None))
     return Problem(model, result.data, result.pairs, settings)
 
 

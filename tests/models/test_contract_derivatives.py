@@ -12,7 +12,7 @@ import jaxsk as sk
 from jaxsk._backend.tuning import tuning
 from jaxsk._core.layout import Layout
 from jaxsk.likelihoods.pair_terms import Rows
-from jaxsk.likelihoods.pairwise import block_sums
+from jaxsk.likelihoods.pairwise_objective import block_sums
 
 MODELS = [*FAMILIES, "StudentT/base", "MomentMatched/SkewGaussian"]
 

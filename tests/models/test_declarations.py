@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jaxtyping import TypeCheckError
 
 import jaxsk as sk
 from jaxsk._core.parameters import Declaration
@@ -68,3 +69,11 @@ def test_a_signed_distance_is_refused():
 )
 def test_the_nearest_whole_value_is_in_the_support(support, value, whole):
     assert Declaration(support).nearest_whole(value) == whole
+
+
+def test_these_tests_check_shapes():
+    model = sk.Gaussian(sk.Exponential())
+    with pytest.raises(TypeCheckError, match="z2"):
+        model.pair_logpdf(np.zeros(2), np.zeros(3), 1.0)
+    with pytest.raises(TypeCheckError):
+        model.latent({"far": 1.0})

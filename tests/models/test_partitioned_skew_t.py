@@ -14,7 +14,7 @@ from scipy import special, stats
 import jaxsk as sk
 from jaxsk._core.layout import Layout
 from jaxsk.cli import main
-from jaxsk.likelihoods.pairwise import PairwiseObjective
+from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
 from jaxsk.models.families.partitioned.same_cell import sharing
 
 SQUARE = sk.Region(x=(0, 1), y=(0, 1))

@@ -8,7 +8,7 @@ from helpers import error, quick_jit
 from scipy import stats
 
 import jaxsk as sk
-from jaxsk._core.parameters import with_values
+from jaxsk._core.modules import with_values
 
 pytestmark = pytest.mark.usefixtures("x64")
 MODEL = sk.TukeyGH(sk.Exponential())

@@ -11,7 +11,7 @@ from helpers import error, reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsk._core.parameters import with_values
+from jaxsk._core.modules import with_values
 from jaxsk.correlations import Exponential
 from jaxsk.models import TukeyH, TwoPieceGaussian, TwoPieceTukeyH
 from jaxsk.special.owen import central_quantile, owen_part

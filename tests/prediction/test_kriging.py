@@ -108,8 +108,8 @@ def test_the_table_equals_the_model_at_all_distances(name):
     else:
         sites = sk.Sites(x=np.r_[0, np.geomspace(1e-20, 1e9, 4000), np.linspace(0.3, 0.4, 500)])
     moments, j = Moments(MODELS[name], sites.space), MODELS[name].n_variables - 1
-    exact = moments.correlation(sites.distance(0, slice(None)), 0, j)
-    assert error(moments.between(sites.points[0], sites.points, 0, j), exact) < 2e-13
+    exact = moments.conditioner.kernel.entries(sites.distance(0, slice(None)), 0, j)
+    assert error(moments.conditioner.between(sites.points[0], sites.points, 0, j), exact) < 2e-13
 
 
 @BOTH
@@ -252,7 +252,7 @@ def test_a_known_minimum_helps_to_predict_the_maximum():
     assert np.mean((both.mean[:, 1] - truth) ** 2) < np.mean((single.mean - truth) ** 2)
 
 
-class BoundedCoordinates(sk.Correlation):
+class Box(sk.Correlation):
     def __call__(self, h):
         return jnp.where(self.scaled(h) < 1, 1 - 0.01 * self.scaled(h), 0.0)
 
@@ -274,9 +274,9 @@ SLOPED = GAUSSIAN.replace(beta=[1.0])
         ((GAUSSIAN, DATA, plane(2), "liner"), "Did you mean 'linear'"),
         ((GAUSSIAN, DATA, plane(2), "linear", 0), "neighbors must be"),
         ((GAUSSIAN, DATA.with_values(np.full(30, np.nan)), plane(2)), "Every value is missing"),
-        ((sk.Gaussian(BoundedCoordinates(0.3)), DATA, plane(2)), "not positive definite"),
+        ((sk.Gaussian(Box(0.3)), DATA, plane(2)), "not positive definite"),
         (
-            (sk.Gaussian(BoundedCoordinates(0.3)), DATA, plane(2), "linear", K),
+            (sk.Gaussian(Box(0.3)), DATA, plane(2), "linear", K),
             "not positive definite",
         ),
     ],

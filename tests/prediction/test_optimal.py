@@ -281,6 +281,6 @@ def test_refusals(monkeypatch):
     }.items():
         with pytest.raises(sk.InputError, match=message):
             call()
-    monkeypatch.setattr("jaxsk.prediction.optimal.machine_memory", lambda: 1000)
+    monkeypatch.setattr("jaxsk._backend.memory.machine_memory", lambda: 1000)
     with pytest.raises(sk.InputError, match="in parts"):
         optimal(model, data, plane(5))

@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from jaxsk import Correlation, Exponential, InputError, InputWarning, Matern, Sites, models
+from jaxsk.conditioning.kernels import LatentKernel, latent_kernel
 from jaxsk.geometry.ordering import coarse_to_fine, earlier_neighbors
 from jaxsk.geometry.regular_grid import find_grid
-from jaxsk.simulation.kernels import Single, latent_kernel
 from jaxsk.simulation.methods import make_sampler
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -61,7 +61,7 @@ def two_variables(h):
 def test_cholesky_is_exact_on_singular_matrices(smoothness):
     points = scattered(300).points
     sites = planar(np.concatenate([points, points[:20] + 1e-9]))
-    found = implied(Single(Matern(0.5, smoothness)), sites, "cholesky")
+    found = implied(LatentKernel(Matern(0.5, smoothness)), sites, "cholesky")
     assert np.abs(found - matern(distances(sites) / 0.5, smoothness)).max() < 1e-12
 
 
@@ -69,12 +69,12 @@ def test_cholesky_is_exact_on_singular_matrices(smoothness):
 def test_circulant_is_exact_in_any_order_and_with_holes(shape):
     points = np.random.default_rng(0).permutation(lattice(*shape))[2:]
     sites = planar(points + 30.0)
-    found = implied(Single(Exponential(0.07)), sites, "circulant")
+    found = implied(LatentKernel(Exponential(0.07)), sites, "circulant")
     assert np.abs(found - np.exp(-distances(sites) / 0.07)).max() < 1e-11
 
 
 def test_circulant_pads_until_it_is_exact():
-    sites, kernel = planar(lattice(5, 5)), Single(Matern(0.1, 2.5))
+    sites, kernel = planar(lattice(5, 5)), LatentKernel(Matern(0.1, 2.5))
     assert build(kernel, sites, "circulant").size > 8 * 8
     found = implied(kernel, sites, "circulant")
     assert np.abs(found - matern(distances(sites) / 0.1, 2.5)).max() < 1e-11
@@ -83,7 +83,7 @@ def test_circulant_pads_until_it_is_exact():
 def test_circulant_gives_way_where_padding_cannot_help(monkeypatch):
     monkeypatch.setattr("jaxsk.simulation.methods.machine_memory", lambda: 2**22)
     with pytest.warns(InputWarning, match="used method='cholesky'"):
-        sampler = build(Single(Exponential(100.0)), planar(lattice(6, 6)), "circulant")
+        sampler = build(LatentKernel(Exponential(100.0)), planar(lattice(6, 6)), "circulant")
     assert sampler.method == "cholesky"
 
 
@@ -96,7 +96,7 @@ def test_several_variables_with_unequal_lengthscales(method):
 
 def test_sequential_is_exact_for_a_markov_field():
     sites = scattered(400, dim=1)
-    found = implied(Single(Exponential(0.2)), sites, "sequential")
+    found = implied(LatentKernel(Exponential(0.2)), sites, "sequential")
     assert np.abs(found - np.exp(-distances(sites) / 0.2)).max() < 1e-9
 
 
@@ -106,7 +106,7 @@ def test_sequential_is_close_at_every_distance(smoothness, reach):
     points = scattered(700).points
     sites = planar(np.concatenate([points, points[:50] + 1e-9]))
     lengthscale = reach / (3.5 * smoothness**0.5)
-    found = implied(Single(Matern(lengthscale, smoothness)), sites, "sequential")
+    found = implied(LatentKernel(Matern(lengthscale, smoothness)), sites, "sequential")
     error = found - matern(distances(sites) / lengthscale, smoothness)
     assert np.abs(error).max() < 0.07
     assert np.sqrt(np.mean(error**2)) < 0.007
@@ -116,15 +116,15 @@ def test_sequential_on_the_sphere_improves_with_neighbors():
     u, v = scattered(500).points.T
     sites = Sites(lon=360 * u, lat=np.degrees(np.arcsin(2 * v - 1)), radius=1.0)
     true = np.exp(-np.arccos(np.clip(sites.points @ sites.points.T, -1, 1)) / 0.5)
-    few, many = (implied(Single(Exponential(0.5)), sites, "sequential", m) for m in (8, 30))
+    few, many = (implied(LatentKernel(Exponential(0.5)), sites, "sequential", m) for m in (8, 30))
     assert np.abs(many - true).max() < min(0.03, np.abs(few - true).max() / 2)
 
 
 def test_the_method_follows_the_sites():
-    grid, short = lattice(70, 60), Single(Exponential(0.1))
+    grid, short = lattice(70, 60), LatentKernel(Exponential(0.1))
     assert build(short, planar(grid[:100]), "auto").method == "cholesky"
     assert build(short, planar(grid), "auto").method == "circulant"
-    assert build(Single(Exponential(1e3)), planar(grid), "auto").method == "sequential"
+    assert build(LatentKernel(Exponential(1e3)), planar(grid), "auto").method == "sequential"
     assert build(short, scattered(4200), "auto").method == "sequential"
     assert build(short, Sites(lon=grid[:, 0], lat=grid[:, 1]), "auto").method == "sequential"
 
@@ -136,11 +136,11 @@ def test_a_function_that_is_no_correlation_is_refused(method):
             return 1.0 * (self.scaled(h) < 1)
 
     with pytest.raises(InputError, match="positive definite"):
-        build(Single(Step(0.3)), scattered(60), method)
+        build(LatentKernel(Step(0.3)), scattered(60), method)
 
 
 def test_named_methods_that_cannot_work_are_refused():
-    kernel, sites = Single(Exponential()), scattered(500_000)
+    kernel, sites = LatentKernel(Exponential()), scattered(500_000)
     with pytest.raises(InputError, match="use method='auto'"):
         build(kernel, sites, "cholesky")
     with pytest.raises(InputError, match="fewer neighbors"):

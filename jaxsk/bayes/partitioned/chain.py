@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsk._backend.tuning import tuning
+from jaxsk._backend.tuning import TunedJit
 from jaxsk._core.layout import Layout, Params
 from jaxsk.bayes.partitioned import cell_moves, cell_prior, correlation_move, impute, shared_moves
 from jaxsk.bayes.partitioned.priors import Priors, normal_stand_in
@@ -28,15 +28,8 @@ _AIMS = {"variances": 0.44, "knots": 0.3, "cells": 0.35}
 
 @functools.cache
 def compiled(move: Callable, static: int = 0, hasty: bool = True) -> Callable:
-    """The move under `jit`, with its first `static` arguments static.
-
-    XLA's older emitters are `hasty`: they compile in half the time, but may leave a long formula
-    such as the Matérn's without vector instructions.
-    """
-    options = tuning(jax.default_backend()).compiler_options
-    if hasty and jax.default_backend() == "cpu" and jax.__version__.startswith("0.10."):
-        options = options | {"xla_cpu_use_fusion_emitters": False}
-    return jax.jit(move, static_argnums=range(static), compiler_options=options)
+    """The move under `jit`, with its first `static` arguments static. See `compiler_options`."""
+    return TunedJit(move, static, "hasty" if hasty else "usual")
 
 
 @dataclasses.dataclass(frozen=True)

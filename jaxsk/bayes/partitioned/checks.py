@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsk._backend.memory import machine_memory
+from jaxsk._backend.memory import require_memory
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError, warn
-from jaxsk._core.parameters import declarations_of
+from jaxsk._core.modules import declarations_of
 from jaxsk.data import Data
 from jaxsk.data.arrays import as_numbers
 from jaxsk.models import Gaussian, Model
@@ -130,8 +130,5 @@ def check_memory(data: Data, hidden: int, chains: int, keep: int) -> None:
         "use fewer days or chains": 30 * chains * sites * days,
         "lower keep": 2 * keep * hidden,
     }
-    if (total := 8 * sum(needs.values())) > 0.75 * (memory := machine_memory()):
-        raise InputError(
-            f"{sites:,} sites and {days:,} days need about {total / 1e9:,.0f} GB, and this machine "
-            f"has {memory / 1e9:,.0f}: {max(needs, key=needs.__getitem__)}."
-        )
+    job, way_out = f"{sites:,} sites and {days:,} days", max(needs, key=needs.__getitem__)
+    require_memory(8 * sum(needs.values()), job, way_out, share=0.75)

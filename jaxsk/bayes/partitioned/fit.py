@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, as_list, expect
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.parameters import as_parameter, check_names, check_supports, is_traced, with_values
+from jaxsk._core.modules import check_names, check_supports, with_values
+from jaxsk._core.parameters import as_parameter, is_traced
 from jaxsk._core.progress import Progress
 from jaxsk.bayes.partitioned import checks
 from jaxsk.bayes.partitioned.chain import Chain, Plan
@@ -75,7 +77,7 @@ def fit_extremes(
         raise InputError("fit_extremes runs on the host, not under jit, grad or vmap.")
     draws, warmup = as_count(draws, "draws", LEAST_DRAWS), as_count(warmup, "warmup", least=0)
     chains, keep, rng = as_count(chains, "chains"), as_count(keep, "keep"), generator(key)
-    with jax.enable_x64():
+    with own_settings():
         unknowns, names = make_unknowns(model, data, fixed, bool(autoregressive))
         layout = unknowns.layout(names)
         check_fittable(data, layout.size, intercept="loc" not in names)

@@ -17,7 +17,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from jaxsk._backend.batches import batches
 from jaxsk._backend.devices import Devices
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.layout import Layout, Params
 from jaxsk._core.progress import Progress
 from jaxsk.bayes.partitioned import correlation_move
@@ -70,7 +72,7 @@ class StateKriging:
         sites = observed.points, observed.covariates
         mean, variance = np.empty((2, len(self._params), self.days, count))
         krige = compiled(_krige, 1, len(self._distances) + across.size < MANY)
-        with jax.enable_x64():
+        with own_settings():
             shared = self._distances, across, sites, (targets.points, by_day(targets.covariates))
             shared = jax.device_put(shared)
             for k, params in enumerate(self._params):
@@ -115,7 +117,7 @@ class Predictive:
     def __init__(self, kriging: StateKriging, targets: Sites, progress: bool | None) -> None:
         self._targets, self._progress = targets, progress
         self._shape, size = (kriging.days, len(targets)), kriging.batch
-        self._batches = [slice(start, start + size) for start in range(0, len(targets), size)]
+        self._batches = batches(len(targets), size)
         self._kriging = kriging
         self._only = kriging(targets) if len(self._batches) == 1 else None
         both = np.zeros((2, 1, 1))

@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -98,9 +97,8 @@ def run_chains(
 
 def _advance_all(recorders: Sequence[_Recorder], warmup: int, total: int, bar: Progress) -> None:
     def advance(k: int) -> None:
-        with jax.enable_x64():  # the setting is one thread's own
-            while recorders[k].sweeps < goal:
-                recorders[k].advance()
+        while recorders[k].sweeps < goal:
+            recorders[k].advance()
 
     devices, goal = Devices.of(None), 1
     advance(0)  # compiles, which two threads would do twice

@@ -28,7 +28,7 @@ from jaxsk.bayes.partitioned.state import (
 )
 from jaxsk.bayes.partitioned.walk import Factor, gather, log_prior, stepped, walk
 
-Point = tuple[Params, Cells]
+MarginPoint = tuple[Params, Cells]
 
 
 def log_priors(priors: Priors, params: Params, cells: Cells) -> Array:
@@ -75,11 +75,11 @@ def walk_given_cells(
     factor: Factor,
     gain: Array,
     noise: SweepNoise,
-) -> tuple[Point, Factor, Array]:
+) -> tuple[MarginPoint, Factor, Array]:
     """Moves that leave g as it is. If `skew` is the last name, it is scaled against every u."""
     plain = tuple(name for name in names if name != "skew")
 
-    def move(point: Point, step: Array) -> tuple[Point, Array]:
+    def move(point: MarginPoint, step: Array) -> tuple[MarginPoint, Array]:
         params, slope = stepped(priors, point[0], plain, step[: len(plain)])
         if plain == names:
             return (params, point[1]), slope
@@ -91,7 +91,9 @@ def walk_given_cells(
     return walk(start, move, lambda point: log_priors(priors, *point), factor, gain, noise)
 
 
-def carry(priors: Priors, point: Point, names: tuple[str, ...], step: Array) -> tuple[Point, Array]:
+def carry(
+    priors: Priors, point: MarginPoint, names: tuple[str, ...], step: Array
+) -> tuple[MarginPoint, Array]:
     """A step of the parameters that takes every σ along, and its log Jacobian."""
     params, slope = stepped(priors, point[0], names, step)
     a, stretch = cell_prior.carried(point[1].a, point[0], params)
@@ -106,15 +108,15 @@ def walk_carrying(
     factor: Factor,
     gain: Array,
     noise: SweepNoise,
-) -> tuple[Point, Grid, Factor, Array]:
+) -> tuple[MarginPoint, Grid, Factor, Array]:
     """Moves that take the cells and the imputed values along."""
     eta = loose_field(observed, state)
 
-    def density(point: Point) -> Array:
+    def density(point: MarginPoint) -> Array:
         days, _ = loose_density(eta, observed, state._replace(params=point[0], cells=point[1]))
         return days.sum() + log_priors(priors, *point)
 
-    def move(point: Point, step: Array) -> tuple[Point, Array]:
+    def move(point: MarginPoint, step: Array) -> tuple[MarginPoint, Array]:
         return carry(priors, point, names, step)
 
     point, factor, taken = walk((state.params, state.cells), move, density, factor, gain, noise)

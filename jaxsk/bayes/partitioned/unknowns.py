@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 
 from jaxsk._core.layout import Layout
-from jaxsk._core.parameters import Interval, Parameter, parameter, values_of
+from jaxsk._core.modules import values_of
+from jaxsk._core.parameters import Interval, Parameter, parameter
 from jaxsk.models import Model
 
 _CORRELATION = Interval(-1.0, 1.0)

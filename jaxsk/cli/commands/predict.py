@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsk._core.errors import InputError, warn
-from jaxsk._core.parameters import evolve
+from jaxsk._core.modules import evolve
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.cli import options, predicting
 from jaxsk.data import Data, Sites
@@ -92,7 +92,7 @@ def _draw(args: argparse.Namespace, result: FitResult, sites: Sites) -> None:
 
 
 def _needed(result: Fitted) -> tuple[str, ...]:
-    return () if result.model.beta is None else result.data.sites.covariate_names
+    return result.data.sites.covariate_names if result.model.location_rule.uses_covariates else ()
 
 
 def _grid(args: argparse.Namespace, result: Fitted) -> Sites:

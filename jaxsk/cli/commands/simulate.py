@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxsk._backend.memory import machine_memory
+from jaxsk._backend.memory import require_memory
 from jaxsk._core.arguments import as_count
 from jaxsk._core.errors import InputError
 from jaxsk.cli import options
@@ -86,8 +86,8 @@ def _made_sites(args: argparse.Namespace) -> Sites:
             "random points with --box, --sphere and --times."
         )
     counts = [as_count(n, "The number of points") for n in args.grid or [args.random]]
-    if _BYTES_A_SITE * (size := math.prod(counts) * len(args.times or "1")) > machine_memory():
-        raise InputError(f"{size:,} sites do not fit in memory: ask for fewer.")
+    size = math.prod(counts) * len(args.times or "1")
+    require_memory(_BYTES_A_SITE * size, f"{size:,} sites", "ask for fewer", share=1.0)
     limits = _limits(args)
     columns = _grid(limits, counts, args.sphere) if args.grid else _uniform(limits, args)
     axes = dict(zip(("lon", "lat") if args.sphere else "xyz", columns, strict=False))

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._core.layout import Layout, Params
-from jaxsk.data.binding import covariate_effect
 from jaxsk.fitting.discontinuous.line_search import Band
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.problem import Problem
-from jaxsk.likelihoods.pair_terms import Rows, gather, row_terms
+from jaxsk.likelihoods.pair_terms import Rows, gather_rows, row_terms
+from jaxsk.likelihoods.pairwise import Conditional
 from jaxsk.pairs import Pairs
 
 _CHUNK = 1024  # rows in one call: a fixed number, so that one compilation serves all data
@@ -39,7 +39,7 @@ class Planes:
     ) -> None:
         self._problem, self._pairs, self._origin, self._names = problem, pairs, params, names
         layout, cube, scale = problem.layout, problem.data.cube, problem.magnitudes.narrow
-        self.entries = np.concatenate([np.arange(layout.size)[layout.slices[n]] for n in names])
+        self.entries = layout.positions(names)
         ends, used = self._find_rows()
         unit = np.broadcast_to(scale, cube.shape).ravel()[used]
         location = self._location(params)
@@ -100,7 +100,7 @@ class Planes:
 
     def _location(self, params: Params) -> Float[np.ndarray, " observations"]:
         model, data = self._problem.layout.model(params), self._problem.data
-        location = model.loc + covariate_effect(model, data.sites)
+        location = model.loc + model.location_rule.effect(data.sites)
         return np.broadcast_to(location, data.cube.shape).ravel()
 
     def _find_rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -125,12 +125,12 @@ class Planes:
         problem, terms = self._problem, np.zeros((2, 2, len(rows)))
         layout, scale = dataclasses.replace(problem.layout, free=()), problem.magnitudes.narrow
         flat = layout.flatten(params | {"loc": np.zeros_like(params["loc"])})
-        conditional = problem.settings.likelihood == "conditional"
+        conditional = problem.settings.likelihood == Conditional()
         for start in range(0, len(rows), _CHUNK):
             some = np.minimum(np.arange(start, start + _CHUNK), len(rows) - 1)
             replicate, pair = np.divmod(self._rows[rows[some]], len(self._pairs))
             pairs = jax.tree.map(lambda column, pair=pair: column[pair], self._pairs)
-            chunk = gather(problem.model, problem.data, pairs, replicate, weighted=True)
+            chunk = gather_rows(problem.model, problem.data, pairs, replicate, weighted=True)
             one, two = (
                 np.where(inside[k, some], [[-1e-12], [1e-12]], heights[k, some]) * scale[variable]
                 for k, variable in enumerate(pairs.components or (0, 0))

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.parameters import Declaration, values_of
+from jaxsk._core.modules import values_of
+from jaxsk._core.parameters import Declaration
 from jaxsk.geometry import Space
 
 Vector = Float[np.ndarray, " p"]
@@ -49,8 +50,9 @@ class BoundedCoordinates:
             declaration = layout.declarations[name]
             support = declaration.support
             if support.upper == math.inf and support.lower >= 0 and not support.has_lower:
-                has_limit = support.lower or declaration.null == math.inf
-                (self.is_reciprocal if has_limit else self.is_log)[where] = True
+                has_limit = support.lower > 0 or declaration.null == math.inf
+                self.is_reciprocal[where] = has_limit
+                self.is_log[where] = not has_limit
             own = sizes if np.ndim(params[name]) else sizes._replace(
                 narrow=sizes.narrow.min(), wide=sizes.wide.max()
             )  # fmt: skip

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsk.fitting.optimizer.coordinates import Vector
-from jaxsk.fitting.optimizer.steppers import LimitedMemory, OptaxStepper, Point, Round
+from jaxsk.fitting.optimizer.steppers import LimitedMemory, Point, Round
 
 
 class Status(enum.Enum):
@@ -44,7 +44,7 @@ class Minimizer:
             about this many standard errors of an estimate from a single pair.
         noise: Differences in the function that are rounding or quadrature error.
         ridge: The least information in a stride, for directions that hardly any pair informs.
-        optimizer: An Optax transformation in place of L-BFGS and its line search.
+        stepper: Makes the steps of a round, in place of L-BFGS and its line search.
         report: Called after each step, with the point and its whitened gradient.
     """
 
@@ -55,14 +55,14 @@ class Minimizer:
     tolerance: float
     noise: float
     ridge: float
-    optimizer: Any = None
+    stepper: Callable[[Round], Any] | None = None
     report: Callable[[Point, float], None] = lambda point, slope: None
 
     def run(self, start: Point, most_steps: int = 1000) -> Outcome:
         self._point = self._best = start
         self._steps = 0
         try:
-            status = self._descend(most_steps if self.optimizer is None else 20 * most_steps)
+            status = self._descend(most_steps if self.stepper is None else 20 * most_steps)
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
         point = self._point if status is Status.CONVERGED else self._best
@@ -88,9 +88,7 @@ class Minimizer:
         origin, free = self._point, self._free(self._point)
         basis = self._first_basis(origin, free)
         frame = Round(self.function, origin, basis, self.lower, self.upper, self.stride, self.noise)
-        stepper = (
-            LimitedMemory(frame) if self.optimizer is None else OptaxStepper(frame, self.optimizer)
-        )
+        stepper = (self.stepper or LimitedMemory)(frame)
         while self._steps < limit and (point := stepper.step(self._point)) is not None:
             self._point, self._steps = point, self._steps + 1
             self._best = min(self._best, point, key=lambda each: each.loss)

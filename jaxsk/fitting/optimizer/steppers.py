@@ -1,4 +1,4 @@
-"""The steps of one round of a minimisation: L-BFGS with a line search, or any Optax optimiser."""
+"""The steps of one round of a minimisation: what they share, and L-BFGS with a line search."""
 
 import dataclasses
 import functools
@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxsk.fitting.optimizer.coordinates import Vector
 
@@ -111,75 +110,3 @@ def _empty_state(size: int) -> Any:
     """The initial state, which is all zeros, made without running (and compiling) anything."""
     shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
     return jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
-
-
-class _NeedsValuesError(Exception):
-    """An optimiser asked for the function while it was being compiled."""
-
-
-class OptaxStepper:
-    """The steps of the user's optimiser, shortened only to stay finite and inside the box."""
-
-    def __init__(self, frame: Round, optimizer: optax.GradientTransformation) -> None:
-        self._frame, self._optimizer = frame, optax.with_extra_args_support(optimizer)
-        self._w = np.zeros(len(frame.basis))
-        self._state, self.is_spent = optimizer.init(jnp.asarray(self._w)), False
-        self._plain, self._searches = optimizer, False
-
-    def step(self, point: Point) -> Point | None:
-        dw = np.asarray(self._update(point))
-        if not np.isfinite(dw).all():
-            return None
-        direction = self._frame.basis @ dw
-        to_bound, to_stride = self._frame.reach(point, direction)
-        for length in min(1.0, to_bound, to_stride) * 0.25 ** np.arange(20):
-            if (trial := self._frame.move(point, length * direction)) is not None:
-                self._w = self._w + length * dw
-                self.is_spent = length == to_bound or self._frame.is_far(trial)
-                self.is_spent |= self._searches and (length < 1 or trial.loss >= point.loss)
-                return trial
-        return None
-
-    def _update(self, point: Point) -> Array:
-        gradient = self._frame.basis.T @ point.gradient
-        if not self._searches:
-            try:
-                dw, self._state = _update(self._plain, gradient, self._state, self._w, point.loss)
-                return dw
-            except _NeedsValuesError:
-                self._searches = True
-        with jax.disable_jit():  # a line search calls the likelihood, which runs on the host
-            gradient, w = jnp.asarray(gradient), jnp.asarray(self._w)
-            extra = {"value": jnp.asarray(point.loss), "grad": gradient, "value_fn": self._loss()}
-            dw, self._state = self._optimizer.update(gradient, self._state, w, **extra)
-        return dw
-
-    def _loss(self) -> Callable[[Array], Array]:
-        """The loss as a function of w that JAX can differentiate. Outside the box it is flat."""
-        frame = self._frame
-
-        def evaluate(w: Array) -> tuple[Array, Vector]:
-            at = frame.origin.at + frame.basis @ np.asarray(w)
-            inside = np.clip(at, frame.lower, frame.upper)
-            with jax.disable_jit(False):
-                point = frame.function(inside)
-            if point is None:
-                return jnp.asarray(jnp.inf), np.zeros_like(at)
-            return jnp.asarray(point.loss), frame.basis.T @ (point.gradient * (at == inside))
-
-        def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            value, gradient = evaluate(*primals)
-            return value, gradient @ tangents[0]
-
-        loss = jax.custom_jvp(lambda w: evaluate(w)[0])
-        loss.defjvp(rule)
-        return loss
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _update(optimizer: Any, gradient: Array, state: Any, w: Array, value: Array) -> Any:
-    def refuse(_: Array) -> Array:
-        raise _NeedsValuesError
-
-    update = optax.with_extra_args_support(optimizer).update
-    return update(gradient, state, w, value=value, grad=gradient, value_fn=refuse)

@@ -1,7 +1,7 @@
 """The likelihood of Vecchia (1988): each observation given its nearest earlier ones."""
 
+from jaxsk.likelihoods.vecchia.likelihood import Vecchia, vecchia_terms
 from jaxsk.likelihoods.vecchia.objective import VecchiaObjective
-from jaxsk.likelihoods.vecchia.options import count_neighbors
-from jaxsk.likelihoods.vecchia.terms import Terms
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 
-__all__ = ["Terms", "VecchiaObjective", "count_neighbors"]
+__all__ = ["Vecchia", "VecchiaObjective", "VecchiaTerms", "vecchia_terms"]

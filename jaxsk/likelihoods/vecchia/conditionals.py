@@ -1,189 +1,99 @@
-"""The law of a standard Gaussian value given its neighbours, and its gradient, in one kernel.
+"""The density of a standard Gaussian value given its neighbours, with its gradient.
 
-Let LLᵀ be the correlation matrix of a term's members, with the value itself last, and u the last
-row of L⁻¹. Values y have the innovation e = uᵀy, and the term is log uₙ − e²/2. Its derivative in
-the correlation of members i and j is uᵢvⱼ + uⱼvᵢ, where Lᵀv is L⁻¹y·e with (e² − 1)/2 as its last
-entry. So one factorisation serves every parameter, and every replicate.
-
-Terms lie along the last axis, so that each step is a vector operation on data in the cache.
+Let the value have the kriging weights λ and the conditional sd s, and let u = (−λ, 1)/s. Values y
+then have the innovation e = uᵀy, and the term is −log s − e²/2. Its derivative in the correlation
+of members i and j is uᵢvⱼ + uⱼvᵢ, where v = u·(e² − 1)/2 + (K⁻¹y·e, 0) for the neighbours' matrix
+K. So one factorisation serves every parameter, and every replicate.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxsk._backend.one_kernel import map_first
-from jaxsk._backend.tuning import tuning
-from jaxsk._core.layout import Layout, Params
-from jaxsk.conditioning.batched_cholesky import LANES
+from jaxsk._core.layout import Layout, Params, as_scalars, stack_scalars
+from jaxsk._core.modules import values_of
+from jaxsk._core.parameters import is_traced
+from jaxsk.conditioning.batched_cholesky import solver_for
+from jaxsk.conditioning.jitter import ABSENT, constant_jitter
+from jaxsk.conditioning.kernels import FieldKernel
+from jaxsk.conditioning.sets import Members, at_both_ends, sum_rows
 from jaxsk.geometry import Space
+from jaxsk.models import Model
+from jaxsk.special.elementary import materialize
+from jaxsk.special.normal import LOG_2PI
 
-_TILE = 8  # rows of a column whose correlations are found together
-_GROUP = 8  # earlier columns that one pass subtracts
-_PANELS = 4  # runs of columns, each compiled for the rows that are left
 
+class TermInputs(NamedTuple):
+    """What the terms of a chunk need.
 
-class Members(NamedTuple):
-    """The inputs of the terms. Where there is no replicate, `values` is 0."""
+    Attributes:
+        members: Each term's neighbours, and last itself.
+        is_absent: Marks the stand-ins, in a term that has too few neighbours.
+        values: The members' Gaussian values in each replicate that shares the term, and else 0.
+        replicates: How many share it.
+    """
 
-    points: Float[Any, "*chunks axes members lanes"]
-    variable: Int[Any, "*chunks members lanes"] | None
-    diagonal: Float[Any, "*chunks members lanes"]
+    members: Members
+    is_absent: Bool[Any, "*chunks members lanes"]
     values: Float[Any, "*chunks width members lanes"]
     replicates: Float[Any, "*chunks lanes"]
 
 
-class Factor(NamedTuple):
-    columns: Float[Array, "columns rows lanes"]  # of L below its diagonal, and 0 elsewhere
-    inverse: Float[Array, "members lanes"]  # of its diagonal
+def innovations_and_scores(
+    layout: Layout, space: Space, platform: str, params: Params, inputs: TermInputs
+) -> tuple[Float[Array, "members lanes"], dict[str, tuple[Float[Array, " lanes"], ...]]]:
+    """u, and the terms' derivatives in every entry of each free parameter of a Gaussian model.
 
-
-@functools.lru_cache(maxsize=128)
-def kernel(layout: Layout, space: Space, platform: str) -> Callable[..., tuple[Array, Array]]:
-    """From the Gaussian model's flat parameters, `Members` and how many of their chunks count, to
-    u and the derivatives in the free entries. Both are NaN where a matrix is not definite.
+    Both are NaN where a matrix is not definite.
     """
 
-    def run(flat: Array, chunks: Members, count: Array) -> tuple[Array, Array]:
-        chunk = functools.partial(_chunk, layout, space, layout.unflatten(flat))
-        return map_first(chunk, chunks, count, platform)
+    def correlation(scalars: dict[str, tuple], h: Any, i: Any, j: Any) -> Array:
+        return FieldKernel(layout.model(params | stack_scalars(scalars, params)))(h, i, j)
 
-    return jax.jit(run, compiler_options=tuning(platform).compiler_options)
+    h, i, j = inputs.members.separations(layout.model(params).latent, space)
+    axes = (None, 0, None, None) if inputs.members.variable is None else (None, 0, 0, 0)
+    each_entry = jax.vmap(jax.vmap(jax.value_and_grad(correlation), axes), axes)
+    packed, slopes = each_entry(as_scalars(params, layout.free), h, i, j)
 
-
-def _chunk(layout: Layout, space: Space, params: Params, members: Members) -> tuple[Array, Array]:
-    matrix, slopes = _correlations(layout, space, params, members)
-    factor, n = _factorize(matrix, members.diagonal), len(members.diagonal)
-    is_last = jnp.arange(n)[:, None] == n - 1
-    u = _solve(factor, jnp.where(is_last, 1.0, jnp.zeros(LANES)), transposed=True)
+    diagonal = jnp.where(inputs.is_absent, ABSENT, 1 + constant_jitter(packed.dtype))
+    solver = solver_for(platform)(packed, diagonal.astype(packed.dtype), len(diagonal) - 1)
+    last = jnp.ones_like(packed[:1])
+    u = jnp.concatenate([-solver.weights[0], last]) * lax.rsqrt(solver.covariance[0, 0])
     if not slopes:
-        return u, jnp.zeros((1, LANES))
+        return u, {}
 
-    def add(r: Array, total: Array) -> Array:
-        y = _at(members.values, r)
-        return total + y * _total(u * y)
+    def add(total: Array, y: Array) -> tuple[Array, None]:
+        return total + y * sum_rows(u * y), None
 
-    z = _solve(factor, lax.fori_loop(0, len(members.values), add, jnp.zeros_like(u)))
-    v = _solve(factor, jnp.where(is_last, (z - members.replicates) / 2, z), transposed=True)
-    return u, _contract(slopes, u, v)
-
-
-def _tiles(n: int) -> Int[Array, "tiles 2"]:
-    """The column and the first row of tiles that cover what lies below the diagonal."""
-    return jnp.asarray(np.array([(j, i) for j in range(n) for i in range(j + 1, n, _TILE)], "i"))
+    y_times_e = lax.scan(add, jnp.zeros_like(u), inputs.values)[0]
+    excess = (sum_rows(u * y_times_e) - inputs.replicates) / 2
+    v = u * excess + jnp.concatenate([solver.solve(y_times_e[:-1]), 0 * last])
+    (u_column, u_row), (v_column, v_row) = at_both_ends(u), at_both_ends(v)
+    by_correlation = materialize(u_row * v_column + u_column * v_row)
+    return u, jax.tree.map(lambda slope: sum_rows(by_correlation * slope), slopes)
 
 
-def _correlations(
-    layout: Layout, space: Space, params: Params, members: Members
-) -> tuple[Float[Array, "columns rows lanes"], tuple[Float[Array, "tiles rows lanes"], ...]]:
-    """The matrix below its diagonal, and by tile its derivatives in each free entry."""
-    n = len(members.diagonal)
-    tiles, scalars = _tiles(n), {name: tuple(params[name].ravel()) for name in layout.free}
-    points, variable = jax.tree.map(_padded, (tuple(members.points), members.variable))
-
-    def correlation(scalars: dict[str, tuple], h: Any, components: Any) -> Array:
-        free = {name: jnp.stack(v).reshape(params[name].shape) for name, v in scalars.items()}
-        model = layout.model(params | free)
-        return model.correlation(h, **({"components": components} if components else {}))
-
-    def fill(t: Array, state: Any) -> Any:
-        (j, i), (matrix, slopes) = _at(tiles, t), state
-        p, q = (jnp.stack(end, -1) for end in zip(*(_ends(x, j, i) for x in points), strict=True))
-        h = layout.model(params).latent.lag(p, q, space)
-        each = jax.vmap(jax.vmap(jax.value_and_grad(correlation), (None, 0, 0)), (None, 0, 0))
-        found = each(scalars, h, None if variable is None else _ends(variable, j, i))
-        value, by_name = jax.tree.map(lambda tile: tile[None], found)
-        new = tuple(by_name[name][k] for name, own in layout.entries.items() for k in own)
-        slopes = jax.tree.map(lambda all, one: _put(all, one, t, 0, 0), slopes, new)
-        return _put(matrix, value, j, i, 0), slopes
-
-    slopes = tuple(jnp.zeros((len(tiles), _TILE, LANES)) for _ in range(layout.size))
-    matrix = jnp.zeros((n + _GROUP, n + _TILE, LANES))
-    return lax.fori_loop(0, len(tiles), fill, (matrix, slopes))
+def log_conditionals(u_last: Any, e: Any) -> Any:
+    """The terms of these innovations, in NumPy unless they are traced."""
+    xp: Any = jnp if is_traced((u_last, e)) else np
+    return xp.log(u_last) - (e * e + LOG_2PI) / 2
 
 
-def _factorize(matrix: Float[Array, "columns rows lanes"], diagonal: Array) -> Factor:
-    """Cholesky's method by columns, in place. The zeros cancel the columns that are yet to come."""
-    n = len(diagonal)
-
-    def column(top: int, j: Array, factor: Factor) -> Factor:
-        def part(k: Array) -> Array:
-            return _block(factor.columns, k, top, n - top)
-
-        def subtract(group: Array, rest: Array) -> Array:
-            earlier = [group * _GROUP + k for k in range(_GROUP)]
-            return rest - sum(part(k) * _block(factor.columns, k, j, 1) for k in earlier)
-
-        rest = lax.fori_loop(0, lax.div(j + _GROUP - 1, _GROUP), subtract, part(j))
-        scale = lax.rsqrt(_at(diagonal, j) + _at(rest, j - top))
-        below = jnp.where(jnp.arange(top, n)[:, None] > j, rest * scale, 0.0)
-        inverse = _put(factor.inverse, scale[None], j, 0)
-        return Factor(_put(factor.columns, below[None], j, top, 0), inverse)
-
-    factor, width = Factor(matrix, jnp.zeros_like(diagonal)), max(8, -(-n // _PANELS))
-    for top in range(0, n, width):
-        factor = lax.fori_loop(top, min(n, top + width), functools.partial(column, top), factor)
-    return factor
+def absent_members(index: Int[Any, "*chunks members lanes"]) -> Bool[Any, "*chunks members lanes"]:
+    """Which of `VecchiaTerms.members` only stand in for a neighbour."""
+    is_neighbor = np.arange(index.shape[-2])[:, None] < index.shape[-2] - 1
+    return (index == index[..., -1:, :]) & is_neighbor
 
 
-def _solve(factor: Factor, x: Float[Array, "members lanes"], transposed: bool = False) -> Array:
-    """L⁻¹x, or L⁻ᵀx."""
-    n = len(x)
-
-    def substitute(step: Array, x: Array) -> Array:
-        j = n - 1 - step if transposed else step
-        line = _at(factor.columns, j, axis=int(transposed))[:n]
-        return x - line * (_at(x, j) * _at(factor.inverse, j))
-
-    return lax.fori_loop(0, n - 1, substitute, x) * factor.inverse
-
-
-def _contract(slopes: tuple[Array, ...], u: Array, v: Array) -> Float[Array, "free lanes"]:
-    """Σ (uᵢvⱼ + uⱼvᵢ)·∂Kᵢⱼ over the pairs of members."""
-    tiles, u, v = _tiles(len(u)), _padded(u), _padded(v)
-
-    def add(t: Array, sums: list[Array]) -> list[Array]:
-        j, i = _at(tiles, t)
-        weight = _rows(u, i) * _at(v, j) + _at(u, j) * _rows(v, i)
-        return [total + weight * _at(slope, t) for total, slope in zip(sums, slopes, strict=True)]
-
-    sums = lax.fori_loop(0, len(tiles), add, [jnp.zeros((_TILE, LANES)) for _ in slopes])
-    return jnp.stack([sum(total[1:], total[0]) for total in sums])
-
-
-def _total(x: Float[Array, "rows lanes"]) -> Float[Array, " lanes"]:
-    """A loop of additions can stand inside one kernel, which a reduction cannot."""
-    return lax.fori_loop(1, len(x), lambda k, total: total + _at(x, k), x[0])
-
-
-def _padded(x: Float[Array, "members lanes"]) -> Float[Array, "rows lanes"]:
-    return jnp.pad(x, ((0, _TILE), (0, 0)))
-
-
-def _ends(x: Float[Array, "rows lanes"], j: Array, i: Array) -> tuple[Array, Array]:
-    """For each entry of a tile, x at its column and at its row."""
-    return jnp.broadcast_to(_at(x, j), (_TILE, LANES)), _rows(x, i)
-
-
-def _rows(x: Float[Array, "rows lanes"], i: Array) -> Float[Array, "tile lanes"]:
-    return lax.dynamic_slice_in_dim(x, i, _TILE, allow_negative_indices=False)
-
-
-def _block(matrix: Array, column: Array, row: Any, size: int) -> Float[Array, "size lanes"]:
-    start = column, jnp.asarray(row, column.dtype), jnp.zeros_like(column)
-    return lax.dynamic_slice(matrix, start, (1, size, LANES), allow_negative_indices=False)[0]
-
-
-def _at(x: Array, k: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(x, k, axis, keepdims=False, allow_negative_indices=False)
-
-
-def _put(whole: Array, part: Array, *start: Any) -> Array:
-    start = tuple(jnp.asarray(k, jnp.int32) for k in start)
-    return lax.dynamic_update_slice(whole, part, start, allow_negative_indices=False)
+def gaussian_part(model: Model, free: Collection[str]) -> tuple[Layout, Params]:
+    """The model that has the Gaussian values' correlation, with those of `free` that move it."""
+    if model.transforms_gaussian:
+        gaussian, moving = model.gaussian, {"nugget", *values_of(model.latent)}
+    else:
+        gaussian, moving = model.location_rule.without_covariates(), model.params.keys() - {"loc"}
+    return Layout.with_free(gaussian, moving & {*free}), gaussian.params

@@ -4,13 +4,19 @@ Replicates that lack the same values have the same neighbours. Up to `width` of 
 and so one factorisation.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from jaxsk._core.arguments import counted
+from jaxsk._core.errors import InputError
+from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data
 from jaxsk.data.places import Places, same_gaps
 from jaxsk.geometry.neighbors import Index, first_equal, rounded
@@ -23,25 +29,37 @@ _WIDEST = 64
 _ENOUGH = 1024  # terms, for the spread of their scores to estimate the information
 
 
-class Terms(NamedTuple):
-    """One row for each observation of a set of replicates.
+class _Reader(NamedTuple):
+    """Each observation's slot in the flat table, entry in the flat cube, and weight."""
+
+    slot: Int[Any, " observations"]
+    entry: Int[Any, " observations"]
+    share: Float[Any, " observations"]
+
+
+class VecchiaTerms(eqx.Module):
+    """What `vecchia_terms` gives: one term for each observation of a set of replicates.
 
     Attributes:
         points, variable: Where it is, and of which variable.
+        rounding: What the points lose in float32.
         neighbors: The terms that it is given, and −1 where too few precede it.
         depth: The share of its replicates' terms that come no later than it.
         replicates: Those that share the term, and −1 where they are fewer than the width.
-        reader: Takes a flat `Data.cube` to the flat table of the terms' values.
+        reader: Takes a `Data.cube` to the table of the terms' values.
+        shape: That of the cube.
         n_merged: How many observations were merged with another at their place.
     """
 
     points: Float[np.ndarray, "terms axes"]
+    rounding: Float[np.ndarray, "terms axes"]
     variable: Int[np.ndarray, " terms"]
     neighbors: Int[np.ndarray, "terms neighbors"]
     depth: Float[np.ndarray, " terms"]
     replicates: Int[np.ndarray, "terms width"]
-    reader: sparse.csr_array
-    n_merged: int
+    reader: _Reader
+    shape: tuple[int, ...] = eqx.field(static=True)
+    n_merged: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Model, data: Data, count: int, fixed: tuple[str, ...]) -> Self:
@@ -63,10 +81,44 @@ class Terms(NamedTuple):
         kept, neighbors, depth, replicates = map(np.concatenate, columns)
         site, variable = np.divmod(kept, data.n_variables)
         merged = data.n_observed - np.count_nonzero(replicates >= 0)
-        reader = sparse.vstack(readers, format="csr")
-        return cls(
-            data.sites.points[site], variable, neighbors, depth, replicates, reader, int(merged)
-        )
+        matrix, points = sparse.vstack(readers, format="csr").tocoo(), data.sites.points[site]
+        reader = _Reader(matrix.row, matrix.col, matrix.data)
+        rounding = (points - points.astype(np.float32)).astype(np.float32)
+        arrays = points, rounding, variable.astype(np.int32), neighbors, depth, replicates
+        return cls(*arrays, reader, data.cube.shape, int(merged))
+
+    @property
+    def n_neighbors(self) -> int:
+        return self.neighbors.shape[-1]
+
+    def __repr__(self) -> str:
+        if not hasattr(self.neighbors, "shape"):
+            return "VecchiaTerms()"
+        terms, neighbors = self.neighbors.shape[-2:]
+        return f"VecchiaTerms({counted(terms, 'term')}, {counted(neighbors, 'neighbour')} each)"
+
+    def check(self, data: Data) -> None:
+        """Refuses data with other sites or gaps than those from which the terms were chosen."""
+        is_same = data.cube.shape == self.shape
+        if is_same and not is_traced((self, data.values)):
+            seen = ~np.isnan(data.cube).ravel()
+            is_same = seen.sum() == len(self.reader.entry) and seen[self.reader.entry].all()
+        if is_same and not is_traced((self, data.sites)):
+            site = np.unravel_index(self.reader.entry, self.shape)[1]
+            ours = self.points[self.reader.slot // self.replicates.shape[1]]
+            theirs = data.sites.points[site]
+            is_same = ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=2e-7, atol=0)
+        if not is_same:
+            raise InputError(
+                "The Vecchia terms were chosen from data with other sites or other missing "
+                "values: call vecchia_terms on these data."
+            )
+
+    def members(self, rows: Any) -> Int[Any, "rows members"]:
+        """These terms' neighbours and then themselves, who also stand for any that are absent."""
+        xp: Any = jnp if is_traced((self, rows)) else np
+        neighbors = self.neighbors[rows]
+        return xp.column_stack([xp.where(neighbors < 0, rows[:, None], neighbors), rows])
 
     def sample(self, size: int) -> tuple[Index, Float[np.ndarray, " n"]]:
         """Somewhat more than `size` terms, and how many each stands for.
@@ -77,9 +129,16 @@ class Terms(NamedTuple):
         rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
         return rows.astype(np.int32), 1 / chance[rows]
 
-    def table(self, cube: Float[np.ndarray, "..."]) -> Float[np.ndarray, "terms width"]:
-        """The terms' entries in an array of the shape of `Data.cube`, and 0 for no replicate."""
-        return (self.reader @ cube.ravel()).reshape(self.replicates.shape)
+    def table(self, cube: Float[Any, "..."]) -> Float[Any, "terms width"]:
+        """The terms' entries in an array that broadcasts to `Data.cube`; 0 for no replicate."""
+        slot, entry, share = self.reader
+        if is_traced((self, cube)):
+            shares = jnp.broadcast_to(cube, self.shape).ravel()[entry] * share
+            table: Any = jax.ops.segment_sum(shares, slot, self.replicates.size)
+        else:
+            shares = np.broadcast_to(cube, self.shape).ravel()[entry] * share
+            table = np.bincount(slot, shares, self.replicates.size)
+        return table.reshape(self.replicates.shape)
 
 
 class _Entries:

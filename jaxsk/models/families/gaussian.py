@@ -4,9 +4,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxsk._core.parameters import with_values
+from jaxsk._core.modules import with_values
+from jaxsk._core.parameters import Numbers
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.field import Field
 from jaxsk.models.model import Latents, Model
 from jaxsk.special.normal import bvn_logpdf, normal_logpdf
@@ -22,26 +24,24 @@ class Gaussian(Field):
     def gaussian(self) -> Model:
         return standard_field(self)
 
-    def to_gaussian(self, z: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], ...]:
+    def to_gaussian(self, z: Numbers) -> tuple[Float[Array, "..."], ...]:
         g = self.standardize(z)
         return g, jnp.broadcast_to(-jnp.log(self.scale), g.shape)
 
-    def from_gaussian(self, g: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def from_gaussian(self, g: Numbers) -> Float[Array, "..."]:
         return self.loc + self.scale * jnp.asarray(g)
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         x, y = self.standardize(z1), self.standardize(z2)
         return bvn_logpdf(x, y, self.base_gap(h)) - 2 * jnp.log(self.scale)
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         return normal_logpdf(self.standardize(z)) - jnp.log(self.scale)
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         return ndtr(self.standardize(z))
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         return self.from_gaussian(ndtri(jnp.asarray(p) * 1.0))
 
     @property
@@ -52,7 +52,7 @@ class Gaussian(Field):
     def variance(self) -> Float[Array, "..."]:
         return jnp.square(self.scale)
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         return self.variance * self.base_correlation(h)
 
     def construct(self, draw: Latents) -> Float[Array, "..."]:

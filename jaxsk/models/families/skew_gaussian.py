@@ -6,9 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxsk._core.parameters import Parameter, parameter
+from jaxsk._core.parameters import Numbers, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.field import Field
 from jaxsk.models.latent_form import LatentForm
 from jaxsk.models.model import Latents, Sample
@@ -26,20 +27,18 @@ class SkewGaussian(Field):
 
     skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         x, y, alpha = self.standardize(z1), self.standardize(z2), self.skew / self.scale
         gaps = self.auxiliary_gap(h), self.base_gap(h)
         return skew_normal_pair_logpdf(x, y, alpha, alpha, *gaps) - 2 * jnp.log(self.scale)
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         return skew_normal_logpdf(self.standardize(z), self.skew / self.scale) - jnp.log(self.scale)
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         return skew_normal_cdf(self.standardize(z), self.skew / self.scale)
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         return invert_cdf(self.cdf, self.logpdf, p, self.mean, jnp.sqrt(self.variance))
 
     @property
@@ -50,7 +49,7 @@ class SkewGaussian(Field):
     def variance(self) -> Float[Array, "..."]:
         return jnp.asarray(self.scale**2 + self.skew**2 * (1 - MEAN_ABS**2))
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         skewed = self.skew**2 * abs_covariance(self.auxiliary_gap(h))
         return skewed + self.scale**2 * self.base_correlation(h)
 

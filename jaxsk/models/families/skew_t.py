@@ -6,9 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxsk._core.parameters import Interval, Parameter, parameter
+from jaxsk._core.parameters import Interval, Numbers, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.skew_gaussian import MEAN_ABS, abs_covariance, matched_moments
 from jaxsk.models.families.student_t import inverse_root_mean, inverse_root_product_mean
 from jaxsk.models.field import Field, too_heavy
@@ -30,21 +31,19 @@ class SkewT(Field):
     skew: Parameter = parameter(0.0, Interval(-1.0, 1.0), null=0.0)
     df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         x, y = self.standardize(z1) / self._weight, self.standardize(z2) / self._weight
         gaps = self.auxiliary_gap(h), self.base_gap(h)
         density = skew_student_pair_logpdf(x, y, self._slant, *gaps, self.df)
         return density - 2 * jnp.log(self.scale * self._weight)
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         return skew_student_logpdf(self.standardize(z), self._slant, self.df) - jnp.log(self.scale)
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         return skew_student_cdf(self.standardize(z), self._slant, self.df)
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         return invert_cdf(self.cdf, self.logpdf, p, self.mean, self.scale)
 
     @property
@@ -55,7 +54,7 @@ class SkewT(Field):
     def variance(self) -> Float[Array, "..."]:
         return self.scale**2 * (self.df / (self.df - 2) - self._shift**2)
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         skewed = self.skew**2 * (abs_covariance(self.auxiliary_gap(h)) + MEAN_ABS**2)
         product = skewed + self._weight**2 * self.base_correlation(h)
         mixing = inverse_root_product_mean(self.df, self.auxiliary_correlation(h))

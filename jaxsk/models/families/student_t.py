@@ -6,9 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxsk._core.parameters import Interval, Parameter, parameter
+from jaxsk._core.parameters import Interval, Numbers, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.field import Field, too_heavy
 from jaxsk.models.latent_form import LatentForm
 from jaxsk.models.model import Latents, Sample
@@ -26,20 +27,18 @@ class StudentT(Field):
 
     df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         x, y = self.standardize(z1), self.standardize(z2)
         gap, gap_w = self.base_gap(h), None if self.nugget_on == "all" else self.auxiliary_gap(h)
         return student_pair_logpdf(x, y, gap, self.df, gap_w) - 2 * jnp.log(self.scale)
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         return student_logpdf(self.standardize(z), self.df) - jnp.log(self.scale)
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         return student_cdf(self.standardize(z), self.df)
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         return self.loc + self.scale * student_quantile(p, self.df)
 
     @property
@@ -50,7 +49,7 @@ class StudentT(Field):
     def variance(self) -> Float[Array, "..."]:
         return jnp.square(self.scale) * self.df / (self.df - 2)
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         mixing = inverse_root_product_mean(self.df, self.auxiliary_correlation(h))
         return self.scale**2 * self.base_correlation(h) * mixing
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.parameters import Interval, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.tukey_h import TAILS
 from jaxsk.models.field import too_heavy
 from jaxsk.models.model import Sample
@@ -32,15 +33,15 @@ class TukeyGH(TransformedGaussian):
     skew: Parameter = parameter(0.0, Interval(-5.0, 5.0), null=0.0)
     tail: Parameter = parameter(0.1, TAILS, null=0.0)
 
-    def transform(self, g: Batch) -> Batch:
+    def transform(self, g: Float[Any, "..."]) -> Batch:
         stretched = g * _expm1_ratio(self.skew * g) * jnp.exp(self.tail * g * g / 2)
         ends = (self.tail == 0) & (self.skew * g == -jnp.inf)
         return jnp.where(ends, -1 / jnp.where(ends, self.skew, 1.0), stretched)
 
-    def inverse(self, t: Batch) -> Batch:
+    def inverse(self, t: Float[Any, "..."]) -> Batch:
         return _inverse(*self._arguments(t))
 
-    def log_slope(self, g: Batch) -> Batch:
+    def log_slope(self, g: Float[Any, "..."]) -> Batch:
         exponent, factor, _ = _slope(*self._arguments(g))
         return exponent + log(factor)
 
@@ -54,7 +55,7 @@ class TukeyGH(TransformedGaussian):
     def variance(self) -> Batch:
         return self._covariance(1.0)
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Batch:
+    def covariance(self, h: Separation) -> Batch:
         return self._covariance(self.base_correlation(h))
 
     def starting_values(self, sample: Sample) -> list[dict[str, Any]]:
@@ -81,7 +82,7 @@ class TukeyGH(TransformedGaussian):
         even = (s * a / 2 * _expm1_ratio(s * s * a / 2)) ** 2
         return (even + jnp.exp(s * s * a) * b * _expm1_ratio(s * s * b)) / jnp.sqrt(d)
 
-    def _arguments(self, x: Batch) -> tuple[Batch, ...]:
+    def _arguments(self, x: Float[Any, "..."]) -> tuple[Batch, ...]:
         """The tail is kept above 0, by less than the rounding of the support's end can show."""
         x, skew, tail = as_floats(x, self.skew, self.tail)
         return x, skew, tail + (1e-20 if is_double(x) else 1e-10)

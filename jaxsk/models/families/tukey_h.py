@@ -5,9 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxsk._core.parameters import Interval, Parameter, parameter
+from jaxsk._core.parameters import Interval, Numbers, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.field import too_heavy
 from jaxsk.models.model import Sample
 from jaxsk.models.transformed import TransformedGaussian
@@ -26,25 +27,21 @@ class TukeyH(TransformedGaussian):
 
     tail: Parameter = parameter(0.1, TAILS, null=0.0)
 
-    def transform(self, g: Float[Array, "..."]) -> Float[Array, "..."]:
+    def transform(self, g: Float[Any, "..."]) -> Float[Array, "..."]:
         return g * jnp.exp(self.tail * g * g / 2)
 
-    def inverse(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
+    def inverse(self, t: Float[Any, "..."]) -> Float[Array, "..."]:
         return self._inverse(t)[0]
 
-    def log_slope(self, g: Float[Array, "..."]) -> Float[Array, "..."]:
+    def log_slope(self, g: Float[Any, "..."]) -> Float[Array, "..."]:
         w = self.tail * g * g
         return w / 2 + log1p(w)
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Float[ArrayLike, "..."]
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         g1, g2, log_jacobian = self.pair_to_gaussian(z1, z2)
         return bvn_logpdf(g1, g2, self.base_gap(h)) + log_jacobian
 
-    def pair_to_gaussian(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."]
-    ) -> tuple[Float[Array, "..."], ...]:
+    def pair_to_gaussian(self, z1: Numbers, z2: Numbers) -> tuple[Float[Array, "..."], ...]:
         """G at two values, and log of the product of its slopes dG/dz, from one logarithm."""
         (g1, w1), (g2, w2) = (self._inverse(self.standardize(z)) for z in (z1, z2))
         return g1, g2, -(w1 + w2) / 2 - log((1 + w1) * (1 + w2)) - 2 * jnp.log(self.scale)
@@ -57,7 +54,7 @@ class TukeyH(TransformedGaussian):
     def variance(self) -> Float[Array, "..."]:
         return jnp.square(self.scale) * (1 - 2 * self.tail) ** -1.5
 
-    def covariance(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def covariance(self, h: Separation) -> Float[Array, "..."]:
         r = self.base_correlation(h)
         return self.scale**2 * r * tilt(self.tail, r)
 

@@ -4,9 +4,10 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.parameters import Interval, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.gaussian import Gaussian
 from jaxsk.models.families.skew_gaussian import MEAN_ABS, abs_covariance
 from jaxsk.models.families.student_t import StudentT, inverse_root_mean, inverse_root_product_mean
@@ -29,11 +30,11 @@ class TwoPieceGaussian(TwoPiece):
     def abs_mean(self) -> Float[Array, "..."]:
         return jnp.asarray(MEAN_ABS)
 
-    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def abs_product_mean(self, h: Separation) -> Float[Array, "..."]:
         return _normal_abs_product_mean(self.base_gap(h))
 
     def folded_logpdf(
-        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Separation
     ) -> Float[Array, "..."]:
         inverse = 1 / self.scale
         return _folded_normal(u * inverse, v * inverse, self.base_gap(h)) + 2 * jnp.log(inverse)
@@ -53,7 +54,7 @@ class TwoPieceTukeyH(TwoPiece):
     def abs_mean(self) -> Float[Array, "..."]:
         return jnp.asarray(MEAN_ABS / (1 - self.tail))
 
-    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def abs_product_mean(self, h: Separation) -> Float[Array, "..."]:
         """The tails tilt (G₁, G₂) into a normal pair of correlation r/(1 − tail·(1 − r²))."""
         gap = self.base_gap(h)
         spread = 1 - self.tail * gap * (2 - gap)
@@ -61,7 +62,7 @@ class TwoPieceTukeyH(TwoPiece):
         return spread * tilt(self.tail, 1 - gap) * _normal_abs_product_mean(tilted_gap)
 
     def folded_logpdf(
-        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Float[ArrayLike, "..."]
+        self, u: Float[Array, "..."], v: Float[Array, "..."], h: Separation
     ) -> Float[Array, "..."]:
         g1, g2, log_jacobian = self.symmetric.pair_to_gaussian(u, v)
         return _folded_normal(g1, g2, self.base_gap(h)) + log_jacobian
@@ -81,7 +82,7 @@ class TwoPieceT(TwoPiece):
     def abs_mean(self) -> Float[Array, "..."]:
         return MEAN_ABS * inverse_root_mean(self.df)
 
-    def abs_product_mean(self, h: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def abs_product_mean(self, h: Separation) -> Float[Array, "..."]:
         mixing = inverse_root_product_mean(self.df, self.auxiliary_correlation(h))
         return _normal_abs_product_mean(self.base_gap(h)) * mixing
 

@@ -11,21 +11,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import symmetric
-from jaxsk._core.parameters import (
-    Interval,
-    Parameter,
-    is_traced,
-    parameter,
-    single_numbers,
-    with_values,
-)
+from jaxsk._core.modules import single_numbers, with_values
+from jaxsk._core.parameters import Interval, Numbers, Parameter, is_traced, parameter
 from jaxsk.correlations import Correlation
 from jaxsk.geometry import Lag, Space
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.field import Field, positive_gap
 from jaxsk.models.multivariate.cross import CrossChart, above_diagonal, check_cross
 from jaxsk.special.elementary import materialize
 
-Component: TypeAlias = Int[Any, "..."]
+Component: TypeAlias = Int[ArrayLike, "..."]
 Components: TypeAlias = tuple[Component, Component]
 
 
@@ -134,13 +129,13 @@ class MultivariateField(Field):
         latent = with_values(self.latent, {"lengthscale": values.pop("lengthscale", None)})
         return {"latent": latent, "nugget_on": self.nugget_on, **values}
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "... variables"]:
+    def logpdf(self, z: Numbers) -> Float[Array, "... variables"]:
         return self.marginal(None).logpdf(z)
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "... variables"]:
+    def cdf(self, z: Numbers) -> Float[Array, "... variables"]:
         return self.marginal(None).cdf(z)
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "... variables"]:
+    def quantile(self, p: Numbers) -> Float[Array, "... variables"]:
         return self.marginal(None).quantile(p)
 
     @property
@@ -152,20 +147,14 @@ class MultivariateField(Field):
         return self.marginal(None).variance
 
     @abc.abstractmethod
-    def covariance(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
-    ) -> Float[Array, "..."]:
+    def covariance(self, h: Separation, components: Components = (0, 0)) -> Float[Array, "..."]:
         """The covariance of two different observations, of variables i and j."""
 
-    def correlation(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
-    ) -> Float[Array, "..."]:
+    def correlation(self, h: Separation, components: Components = (0, 0)) -> Float[Array, "..."]:
         first, second = (pick(self.variance, component) for component in components)
         return self.covariance(h, components) / jnp.sqrt(first * second)
 
-    def variogram(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
-    ) -> Float[Array, "..."]:
+    def variogram(self, h: Separation, components: Components = (0, 0)) -> Float[Array, "..."]:
         """Half the covariance of the two variables' increments: for i ≠ j, the cross-variogram."""
         i, j = components
         zero: Any = Lag(x=0.0) if self.latent.needs_lag else 0.0
@@ -193,29 +182,25 @@ class MultivariateField(Field):
         return jnp.where(i == j, 1.0, cross), with_values(self.latent, {"lengthscale": lengthscale})
 
     def base_correlation(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
+        self, h: Separation, components: Components = (0, 0)
     ) -> Float[Array, "..."]:
         factor, latent = self.latent_between(components)
         return factor * (1 - self._joint_nugget(components)) * latent(h)
 
     def auxiliary_correlation(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
+        self, h: Separation, components: Components = (0, 0)
     ) -> Float[Array, "..."]:
         return 1 - self.auxiliary_gap(h, components)
 
-    def base_gap(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
-    ) -> Float[Array, "..."]:
+    def base_gap(self, h: Separation, components: Components = (0, 0)) -> Float[Array, "..."]:
         return self._gap(h, components, self._joint_nugget(components))
 
-    def auxiliary_gap(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
-    ) -> Float[Array, "..."]:
+    def auxiliary_gap(self, h: Separation, components: Components = (0, 0)) -> Float[Array, "..."]:
         nugget = self._joint_nugget(components) if self.nugget_on == "all" else 0.0
         return self._gap(h, components, nugget)
 
     def _gap(
-        self, h: Float[ArrayLike, "..."], components: Components, nugget: Parameter
+        self, h: Separation, components: Components, nugget: Parameter | float
     ) -> Float[Array, "..."]:
         factor, latent = self.latent_between(components)
         gap = 1 - factor + factor * (nugget + (1 - nugget) * latent.complement(h))

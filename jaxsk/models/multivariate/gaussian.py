@@ -2,8 +2,10 @@
 
 from typing import ClassVar
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxsk._core.parameters import Numbers
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.gaussian import Gaussian
 from jaxsk.models.model import Latents
 from jaxsk.models.multivariate.field import Component, Components, MultivariateField, pick
@@ -20,18 +22,16 @@ class MultivariateGaussian(MultivariateField):
 
     def pair_logpdf(
         self,
-        z1: Float[ArrayLike, "..."],
-        z2: Float[ArrayLike, "..."],
-        h: Float[ArrayLike, "..."],
+        z1: Numbers,
+        z2: Numbers,
+        h: Separation,
         components: Components = (0, 0),
     ) -> Float[Array, "..."]:
         gap, (one, two) = self.base_gap(h, components), map(self.marginal, components)
         density = bvn_logpdf(one.standardize(z1), two.standardize(z2), gap)
         return density - self.log_scales(components)
 
-    def covariance(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
-    ) -> Float[Array, "..."]:
+    def covariance(self, h: Separation, components: Components = (0, 0)) -> Float[Array, "..."]:
         i, j = components
         return pick(self.scale, i) * pick(self.scale, j) * self.base_correlation(h, components)
 

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jaxsk._core.parameters import Parameter, parameter
+from jaxsk._core.parameters import Numbers, Parameter, parameter
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.skew_gaussian import (
     SkewGaussian,
     abs_covariance,
@@ -33,9 +34,9 @@ class MultivariateSkewGaussian(MultivariateField):
 
     def pair_logpdf(
         self,
-        z1: Float[ArrayLike, "..."],
-        z2: Float[ArrayLike, "..."],
-        h: Float[ArrayLike, "..."],
+        z1: Numbers,
+        z2: Numbers,
+        h: Separation,
         components: Components = (0, 0),
     ) -> Float[Array, "..."]:
         gaps = self.auxiliary_gap(h, components), self.base_gap(h, components)
@@ -44,9 +45,7 @@ class MultivariateSkewGaussian(MultivariateField):
         density = skew_normal_pair_logpdf(one.standardize(z1), two.standardize(z2), *slants, *gaps)
         return density - self.log_scales(components)
 
-    def covariance(
-        self, h: Float[ArrayLike, "..."], components: Components = (0, 0)
-    ) -> Float[Array, "..."]:
+    def covariance(self, h: Separation, components: Components = (0, 0)) -> Float[Array, "..."]:
         i, j = components
         skews = pick(self.skew, i) * pick(self.skew, j)
         scales = pick(self.scale, i) * pick(self.scale, j)

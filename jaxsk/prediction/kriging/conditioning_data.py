@@ -21,10 +21,6 @@ from jaxsk.geometry import Space
 from jaxsk.geometry.neighbors import Index
 from jaxsk.prediction.kriging.moments import Moments
 
-# Shares of the variance that are added to the diagonal, in turn, of a system that is singular in
-# float64. A factor is accepted when no squared pivot is below the second number.
-JITTERS = ((0.0, 1e-12), (1e-12, 5e-13), (1e-10, 5e-11), (1e-8, 5e-9), (1e-6, 5e-7))
-
 
 class Signal(NamedTuple):
     """The best linear predictor of the scaled signal, and the covariance of its errors."""
@@ -97,13 +93,6 @@ class Observations:
             )
 
 
-def not_definite(moments: Moments) -> InputError:
-    return InputError(
-        f"The covariance of this {type(moments.model).__name__} is not positive definite at these "
-        f"sites: use a correlation that is valid on {moments.space}, or give the model a nugget."
-    )
-
-
 def _place_of_sites(places: Places, data: Data) -> Index:
     seen = ~np.isnan(data.cube).all(axis=(0, 2))
     place = np.full(len(seen), -1)
@@ -123,7 +112,7 @@ def _merged(places: Places, moments: Moments) -> Index:
     radii = np.ptp(places.points, axis=0).max() * np.logspace(-7, -12, 6)
     steps = np.tile(radii[:, None, None], (len(each), 1)) * np.eye(space.n_axes)[0]
     h = moments.model.latent.lag(np.zeros(space.n_axes), steps, space)
-    gaps = 1 - moments.correlation(h, each, each)
+    gaps = 1 - moments.conditioner.kernel.entries(h, each, each)
     radii = radii[gaps.min(axis=1) < 1e-13]
     if not len(radii) or not len(pairs := places.tree.query_pairs(radii[0], output_type="ndarray")):
         return np.arange(len(places))

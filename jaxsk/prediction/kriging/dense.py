@@ -4,13 +4,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import lapack
 
-from jaxsk.prediction.kriging.batches import Batches
-from jaxsk.prediction.kriging.conditioning_data import (
-    JITTERS,
-    ConditioningData,
-    Signal,
-    not_definite,
-)
+from jaxsk._backend.batches import batches
+from jaxsk.conditioning.jitter import JITTERS, not_definite
+from jaxsk.prediction.kriging.batches import TargetBatches
+from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Signal
 from jaxsk.prediction.kriging.moments import Moments
 
 _BATCH = 2**19  # covariances at a time
@@ -20,20 +17,22 @@ def krige(
     moments: Moments,
     known: ConditioningData,
     points: Float[np.ndarray, "targets dim"],
-    batches: Batches,
+    runner: TargetBatches,
 ) -> Signal:
     """With K = LLᵀ and w = L⁻¹c, the mean is wᵀL⁻¹z and the error's covariance C(0) − wᵀw."""
     whitener, each = _whitener(moments, known), np.arange(len(moments.sd))
     whitened = whitener @ known.values
 
     def solve(batch: np.ndarray) -> Signal:
-        c = moments.between(points[batch, None, None], known.points, each[:, None], known.variable)
+        c = moments.conditioner.between(
+            points[batch, None, None], known.points, each[:, None], known.variable
+        )
         w = c.reshape(-1, len(known)) @ whitener.T
         mean, w = (w @ whitened).reshape(*c.shape[:2], -1), w.reshape(c.shape)
         return Signal(mean, moments.at_site - np.einsum("tan,tbn->tab", w, w))
 
     size = max(64, _BATCH // (len(known) * len(each)))
-    return batches.run(solve, np.arange(len(points)), size, threads=False)  # BLAS has its own
+    return runner.run(solve, np.arange(len(points)), size, threads=False)  # BLAS has its own
 
 
 def drop_each_place(moments: Moments, known: ConditioningData) -> Signal:
@@ -57,13 +56,13 @@ def _whitener(moments: Moments, known: ConditioningData) -> Float[np.ndarray, "e
     """L⁻¹. Triangular solves would wake BLAS's threads for the smallest system; products do not."""
     n, points, variable = len(known), known.points, known.variable
     matrix, step = np.zeros((n, n), order="F"), max(1, min(128, _BATCH // n))
-    for start in range(0, n, step):
-        part = slice(start, start + step)
+    for part in batches(n, step):
+        start = part.start
         ends = points[part, None], points[start:], variable[part, None], variable[start:]
-        matrix[start:, part] = moments.between(*ends).T
+        matrix[start:, part] = moments.conditioner.between(*ends).T
     for jitter, least in JITTERS:
         np.fill_diagonal(matrix, known.variances(moments) + jitter)
         factor, failed = lapack.dpotrf(matrix, lower=True)
         if not failed and np.diagonal(factor).min() ** 2 >= least:
             return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    raise not_definite(moments)
+    raise not_definite(moments.space)

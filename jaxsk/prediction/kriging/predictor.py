@@ -9,7 +9,7 @@ from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.models import Model
 from jaxsk.prediction.kriging import dense, local
-from jaxsk.prediction.kriging.batches import Batches
+from jaxsk.prediction.kriging.batches import TargetBatches
 from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Observations, Signal
 from jaxsk.prediction.kriging.moments import Moments
 from jaxsk.prediction.laws import Normal
@@ -21,7 +21,7 @@ _CHEAP_WORK = 3e11  # multiplications, which take a few seconds
 
 
 class Kriging:
-    """Predicts from these data with a conformed model.
+    """Predicts from these data with a bound model.
 
     Attributes:
         neighbors: How many places of each variable serve a target; `None` for all.
@@ -35,13 +35,13 @@ class Kriging:
     def at(self, sites: Sites, bar: Progress) -> Normal:
         """The law of a new observation at each site."""
         moments, points = self._moments, sites.points
-        batches = Batches(bar, len(sites) * len(self._observations.patterns))
+        runner = TargetBatches(bar, len(sites) * len(self._observations.patterns))
         mean, variance = self._margins(len(sites))
         for known in filter(len, self._observations if len(sites) else ()):
             if self.neighbors is None:
-                signal = dense.krige(moments, known, points, batches)
+                signal = dense.krige(moments, known, points, runner)
             else:
-                signal = local.krige(moments, known, points, batches, self.neighbors)
+                signal = local.krige(moments, known, points, runner, self.neighbors)
             self._store(signal, known, mean, variance)
         trend = np.broadcast_to(moments.trend(sites), mean.shape)
         mean = trend + moments.sd * mean
@@ -52,14 +52,14 @@ class Kriging:
         """The law of each observation, given those at all other sites."""
         moments, observations = self._moments, self._observations
         points = observations.places.points
-        batches = Batches(bar, len(points) * len(observations.patterns))
+        runner = TargetBatches(bar, len(points) * len(observations.patterns))
         mean, variance = self._margins(len(self._data.sites))
         for known in filter(len, observations):
             if self.neighbors is None:
                 signal = dense.drop_each_place(moments, known)
             else:
                 own = np.arange(len(points))
-                signal = local.krige(moments, known, points, batches, self.neighbors, own)
+                signal = local.krige(moments, known, points, runner, self.neighbors, own)
             signal = Signal(*(part[observations.place] for part in signal))
             _add_other_sites(signal, moments, observations, known)
             self._store(signal, known, mean, variance)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import log_ndtr
 
+from jaxsk._backend.settings import own_settings
 from jaxsk.prediction.blocked_laws import Rows
 from jaxsk.prediction.laws import Values
 from jaxsk.prediction.particles.noise import Noise
@@ -43,7 +44,7 @@ def tabulate(
     u = nodes + np.arcsinh(-centre / spread) * folded
     values = centre + spread * np.sinh(u)
     lanes = sampler.to_lanes(values, batch)
-    with jax.enable_x64():
+    with own_settings():
         arguments = cloud, lanes, noise[0].target, sampler.df, sampler.chunks(values)
         each = sampler.from_lanes(log_densities(sampler.shape, *arguments), n)
     each = each + np.log(np.cosh(u))[:, None]

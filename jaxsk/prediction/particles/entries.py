@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsk._backend.settings import own_settings
 from jaxsk.data import Data
-from jaxsk.data.binding import bind_to_data, covariate_effect
-from jaxsk.geometry.neighbors import Index, search_tree
+from jaxsk.data.binding import bind_to_data
+from jaxsk.geometry.neighbors import Index, NeighborIndex
 from jaxsk.models import Gaussian, Model, MultivariateGaussian
 from jaxsk.prediction.kriging.conditioning_data import Observations
 from jaxsk.prediction.kriging.moments import Moments
@@ -28,7 +28,7 @@ class Latent:
     """
 
     def __init__(self, model: Any, data: Data) -> None:
-        with jax.enable_x64():
+        with own_settings():
             if model.is_multivariate:
                 twin: Model = MultivariateGaussian(model.latent, cross=model.cross)
             else:
@@ -38,14 +38,16 @@ class Latent:
 
     def searchable(self, points: Points) -> Points:
         """Coordinates in which the nearest points are the most correlated."""
-        with jax.enable_x64():
+        with own_settings():
             return self.moments.model.latent.search_points(points, self.moments.space)
 
     def among(
         self, points: Float[np.ndarray, "sets n axes"], variable: Int[np.ndarray, "sets n"]
     ) -> Float[np.ndarray, "sets n n"]:
         i, j = np.tril_indices(points.shape[1], -1)
-        pairs = self.moments.between(points[:, i], points[:, j], variable[:, i], variable[:, j])
+        pairs = self.moments.conditioner.between(
+            points[:, i], points[:, j], variable[:, i], variable[:, j]
+        )
         matrices = np.ones((*variable.shape, variable.shape[1]))
         matrices[:, i, j] = matrices[:, j, i] = pairs
         return matrices
@@ -73,41 +75,36 @@ class Entries:
     of_site: Int[np.ndarray, "sites variables"]
 
     def __post_init__(self) -> None:
-        self._starts = np.searchsorted(self.variable, range(len(self.latent.nugget)))
-        located = np.split(self.latent.searchable(self.points), self._starts[1:])
-        self._trees = [search_tree(points) for points in located]
+        located = self.latent.searchable(self.points)
+        self._index = NeighborIndex(located, self.variable, len(self.latent.nugget))
 
     def sizes(self, k: int) -> list[int]:
         """How many neighbours each variable has, when `k` are asked for."""
-        return [min(k, tree.n) for tree in self._trees]
+        return [min(k, size) for size in self._index.sizes]
 
     def nearest(
         self, points: Points, variable: int, k: int, without: Index | None = None
     ) -> tuple[Float[np.ndarray, "targets k"], Int[np.ndarray, "targets k"]]:
         """The distances and entries, the nearest first, and −1 where there are too few."""
-        tree, asked = self._trees[variable], np.arange(1, k + 1 + (without is not None))
-        if not len(asked):
-            return np.zeros((len(points), 0)), np.zeros((len(points), 0), int)
-        distance, found = tree.query(self.latent.searchable(points), asked)
-        found = np.where(found < tree.n, self._starts[variable] + found, -1)
-        if without is None:
-            return distance, found
-        kept = np.argsort(found == without[:, None], axis=1, kind="stable")[:, :k]
-        return np.take_along_axis(distance, kept, 1), np.take_along_axis(found, kept, 1)
+        is_withheld = None if without is None else lambda found: found == without[:, None]
+        return self._index.nearest(self.latent.searchable(points), variable, k, is_withheld)
 
     def at_place(self, points: Points, variable: int) -> tuple[Bool[np.ndarray, " n"], Index]:
         """Which points an entry fixes, for want of a nugget, and those entries."""
-        if self.latent.nugget[variable] or not self._trees[variable].n:
+        if self.latent.nugget[variable] or not self._index.sizes[variable]:
             return np.zeros(len(points), bool), np.zeros(0, int)
         entry = self.nearest(points, variable, 1)[1][:, 0]
-        hit = self.latent.moments.between(points, self.points[entry], variable, variable) > _SAME
+        hit = (
+            self.latent.moments.conditioner.between(points, self.points[entry], variable, variable)
+            > _SAME
+        )
         return hit, entry[hit]
 
 
 def gather(model: Model, latent: Latent, data: Data) -> Iterator[Entries]:
     """The entries of each pattern of gaps."""
     observations, cube = Observations(latent.moments, data), data.cube
-    effects = np.broadcast_to(covariate_effect(model, data.sites), cube.shape)
+    effects = np.broadcast_to(model.location_rule.effect(data.sites), cube.shape)
     for replicates in observations.patterns:
         variable, site = np.nonzero(~np.isnan(cube[replicates[0]].T))
         label = np.where(latent.nugget[variable] > 0, site, observations.place[site])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaincinv, gammaln, ndtri
 
-from jaxsk.conditioning.batched_cholesky import LANES
+from jaxsk.conditioning.sets import LANES
 from jaxsk.prediction.particles.proposals import Shape
 
 
@@ -37,7 +37,7 @@ def make_noise(
 
     The last of the energies has `wider` times its proper variance, which its weights undo.
     """
-    rows = padded(count)
+    rows = padded_rows(count)
 
     def uniforms(*leading: int) -> np.ndarray:
         size = (*leading, particles, runs)
@@ -66,6 +66,6 @@ def make_noise(
     return Noise(*(None if part is None else np.tile(part, LANES // runs) for part in noise))
 
 
-def padded(count: int) -> int:
+def padded_rows(count: int) -> int:
     """The rows of arrays for this many neighbours and a target. Few sizes mean few compilations."""
     return max(24, 8 * (count // 8 + 1))

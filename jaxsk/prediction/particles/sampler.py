@@ -6,16 +6,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxsk._backend.memory import machine_memory, n_cores
+from jaxsk._backend.batches import map_entries
+from jaxsk._backend.memory import require_memory
+from jaxsk._backend.settings import own_settings
+from jaxsk._backend.threads import n_cores
 from jaxsk._core.errors import InputError
-from jaxsk.conditioning.batched_cholesky import LANES
+from jaxsk.conditioning.jitter import JITTERS, not_definite
+from jaxsk.conditioning.sets import LANES
 from jaxsk.models import Model
 from jaxsk.models.latent_form import LatentForm
-from jaxsk.prediction.kriging.conditioning_data import JITTERS, not_definite
-from jaxsk.prediction.kriging.moments import in_blocks
 from jaxsk.prediction.particles.entries import Latent
 from jaxsk.prediction.particles.neighbors import surprises_first
-from jaxsk.prediction.particles.noise import Noise, make_noise, padded
+from jaxsk.prediction.particles.noise import Noise, make_noise, padded_rows
 from jaxsk.prediction.particles.proposals import Shape
 from jaxsk.prediction.particles.sweep import Cloud, Neighborhood, sweep
 from jaxsk.prediction.transformed_laws import as_gaussian, from_gaussian
@@ -50,7 +52,7 @@ class ParticleSampler:
     def __init__(self, model: Model, latent: Latent, effort: int, runs: int) -> None:
         self.model, self.latent, self.runs = model, latent, runs
         self.size = _STEP * -(-effort // (_STEP * runs))
-        with jax.enable_x64():
+        with own_settings():
             form: Any = model.latent_form
             self.sides = form.sides
             inner = model if form.sides is None else form.sides.symmetric
@@ -68,7 +70,7 @@ class ParticleSampler:
         """|B| of a two-piece field, from the size that is sampled."""
         if self._transform is None:
             return self.scale[0] * size
-        return in_blocks(from_gaussian, self._transform, size)
+        return map_entries(from_gaussian, self._transform, size)
 
     def shrink(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `stretch`, and the log of its slope."""
@@ -82,18 +84,16 @@ class ParticleSampler:
 
     def batch(self, count: int) -> int:
         """How many jobs of `count` neighbours one call takes."""
-        rows = padded(count)
+        rows = padded_rows(count)
         fields = 2 + min(self.df, rows)
         if rows > _MOST_ROWS:
             raise InputError(
                 f"The optimal law is sampled from under {_MOST_ROWS} neighbours in all, not "
                 f"{count:,}: give fewer. A few dozen give nearly the same law."
             )
-        if 32 * rows * fields * self.size * LANES * n_cores() > machine_memory() / 2:
-            raise InputError(
-                f"{self.size * self.runs:,} particles with {count:,} neighbours take too much "
-                "memory: give fewer particles or neighbors."
-            )
+        needed = 32 * rows * fields * self.size * LANES * n_cores()
+        job = f"{self.size * self.runs:,} particles with {count:,} neighbours"
+        require_memory(needed, job, "give fewer particles or neighbors")
         return int(np.clip(_WORK // (rows * rows * self.size), 1, 16)) * LANES // self.runs
 
     def noise(
@@ -104,7 +104,7 @@ class ParticleSampler:
         made = tuple(
             make_noise(rng, shape, self.df, count, self.size, lanes, wider) for shape in shapes
         )
-        with jax.enable_x64():
+        with own_settings():
             return jax.device_put(made)
 
     def clouds(self, jobs: Jobs, noise: tuple[Noise, ...]) -> list[Cloud]:
@@ -121,7 +121,7 @@ class ParticleSampler:
             shape = _SIDED if k else self.shape
             neighborhood = self._neighborhood(jobs, values, shape)
             constant = self.threshold if k else self.df
-            with jax.enable_x64():
+            with own_settings():
                 cloud = sweep(shape, neighborhood, own, count, constant, self.chunks(values))
             clouds.append(cloud)
         return clouds
@@ -146,7 +146,7 @@ class ParticleSampler:
 
     def _neighborhood(self, jobs: Jobs, values: np.ndarray, shape: Shape) -> Neighborhood:
         count, each = values.shape[1], np.arange(len(values))[:, None]
-        nugget, size = self.latent.nugget[jobs.variable], (self.batch(count), padded(count))
+        nugget, size = self.latent.nugget[jobs.variable], (self.batch(count), padded_rows(count))
         shared = self.model.nugget_on == "all" or not nugget.any()
         root = np.sqrt(1 - nugget * (shared or not shape.sided))
         own = jobs.correlation * root[:, None] * root[..., None]
@@ -167,4 +167,4 @@ class ParticleSampler:
                 return np.linalg.cholesky(matrices)
             except np.linalg.LinAlgError:
                 continue
-        raise not_definite(self.latent.moments)
+        raise not_definite(self.latent.moments.space)

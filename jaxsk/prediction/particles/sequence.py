@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsk.conditioning.batched_cholesky import LANES
+from jaxsk._backend.batches import map_batches
+from jaxsk.conditioning.sets import LANES
 from jaxsk.geometry.neighbors import Index, first_equal, search_tree
 from jaxsk.geometry.ordering import coarse_to_fine, earlier_neighbors
-from jaxsk.prediction.kriging.batches import in_threads
 from jaxsk.prediction.particles.densities import on_host
 from jaxsk.prediction.particles.entries import Entries
 from jaxsk.prediction.particles.neighbors import farthest_first, matrices
@@ -73,7 +73,7 @@ class Sequence:
         for wave in _waves(found - len(self._given) - first):
             starts = range(0, len(wave) * columns, size)
             tasks = ((wave, start, next(noises), *self._rng.spawn(1)) for start in starts)
-            for done in in_threads(solve, tasks):
+            for done in map_batches(lambda task: solve(*task), tasks):
                 report(done)
         return self._drawn[first + np.argsort(order)[place]]
 

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsk._backend.one_kernel import map_first
+from jaxsk._backend.tuning import tuned_jit
 from jaxsk.prediction.particles import proposals
 from jaxsk.prediction.particles.noise import Noise
 from jaxsk.prediction.particles.proposals import LatentPrior, Shape
@@ -23,12 +24,6 @@ from jaxsk.special.elementary import log, materialize
 
 _GROUP = 4  # earlier sites that one pass adds; those not yet filled are 0
 _EVERY = 3  # sites between resamplings
-
-_compiled = functools.partial(
-    jax.jit,
-    static_argnums=0,
-    compiler_options={"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1},
-)
 
 
 class Neighborhood(NamedTuple):
@@ -53,7 +48,7 @@ class _State(NamedTuple):
     log_weights: Array
 
 
-@_compiled
+@tuned_jit(static=1)
 def sweep(
     shape: Shape, neighborhoods: Neighborhood, noise: Noise, count: Any, constant: Any, chunks: Any
 ) -> Cloud:
@@ -81,7 +76,7 @@ def sweep(
     return map_first(run, neighborhoods, chunks, jax.default_backend())
 
 
-@_compiled
+@tuned_jit(static=1)
 def log_densities(
     shape: Shape,
     clouds: Cloud,

@@ -12,8 +12,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from jaxsk.geometry.lag import Separation
 from jaxsk.models.families.partitioned.region import Region
 from jaxsk.special.elementary import as_floats, materialize
 
@@ -31,7 +32,7 @@ class Sharing:
     bend: float
     longest: float
 
-    def __call__(self, h: Float[ArrayLike, "..."]) -> tuple[Float[Array, "..."], ...]:
+    def __call__(self, h: Separation) -> tuple[Float[Array, "..."], ...]:
         """The chance of one cell and that of two, each a sum of positive terms."""
         (h,) = as_floats(h)
         t = materialize(self.position(jnp.where(h < self.longest, h, self.longest)))

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError, warn
-from jaxsk._core.parameters import POSITIVE, Parameter, is_traced, parameter
+from jaxsk._core.parameters import POSITIVE, Numbers, Parameter, is_traced, parameter
 from jaxsk.geometry.lag import Separation, distance_of
 from jaxsk.models.families.partitioned.region import Region, as_region, nearest_knot
 from jaxsk.models.families.partitioned.same_cell import sharing
@@ -62,9 +62,7 @@ class PartitionedSkewT(Field):
 
     is_partitioned: ClassVar[bool] = True
 
-    def pair_logpdf(
-        self, z1: Float[ArrayLike, "..."], z2: Float[ArrayLike, "..."], h: Separation
-    ) -> Float[Array, "..."]:
+    def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         pair = self.standardize(z1), self.standardize(z2), self.skew, self.base_gap(h), self.df
         if self.knots == 1:
             return shared_cell_logpdf(*pair) - 2 * jnp.log(self.scale)
@@ -79,14 +77,14 @@ class PartitionedSkewT(Field):
         """
         return self._chances(h)[0]
 
-    def logpdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def logpdf(self, z: Numbers) -> Float[Array, "..."]:
         x = self.standardize(z) / self._omega
         return skew_student_logpdf(x, self.skew, self.df) - jnp.log(self.scale * self._omega)
 
-    def cdf(self, z: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def cdf(self, z: Numbers) -> Float[Array, "..."]:
         return skew_student_cdf(self.standardize(z) / self._omega, self.skew, self.df)
 
-    def quantile(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    def quantile(self, p: Numbers) -> Float[Array, "..."]:
         centre = self.loc + self.scale * self.skew * MEAN_ABS
         return invert_cdf(self.cdf, self.logpdf, p, centre, self.scale * self._omega)
 

@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.parameters import declarations_of, is_traced, values_of, with_values
+from jaxsk._core.modules import declarations_of, values_of, with_values
+from jaxsk._core.parameters import is_traced
 from jaxsk.geometry import Space
 from jaxsk.models import Model
 from jaxsk.models.multivariate.cross import coherences
@@ -20,41 +21,62 @@ from jaxsk.models.multivariate.cross import coherences
 _GRID = np.linspace(-7.0, 7.0, 257)
 
 
-def is_valid(model: Model, space: Space) -> Bool[Array, ""]:
-    """Whether traced parameters lie in their supports and limits, and `cross` in its region."""
-    with contextlib.suppress(jax.errors.JAXTypeError):  # a user's check may need every value
-        model.latent.check_space(space)
+def is_valid(model: Model, space: Space, strict: bool = True) -> Bool[Array, ""]:
+    """Whether traced parameters lie in their supports and limits, and `cross` in its region.
+
+    A sampler is `strict`: it keeps to the ranges of a fit, and needs the region of `cross` to be
+    known. Otherwise only what is sure to be no field counts, which the host would refuse too.
+    """
+    _check_known_values(model.latent, space)
     params, limits = model.params, model.latent.limits(space)
     checks: list[Any] = [True]
     for name, declaration in declarations_of(model).items():
-        value, support = params[name], declaration.support
-        if is_traced(value):
-            low, high = limits.get(name, (support.lower, support.upper))
-            checks += [
-                value >= support.lower if support.has_lower else value > support.lower,
-                value <= support.upper if support.has_upper else value < support.upper,
-                (value >= low) & (value <= high),
-                abs(value.sum() - 1) < 1e-5 if declaration.is_simplex else True,
-            ]
-    if model.is_multivariate and (
-        is_traced(cross := params["cross"]) or np.any(_off_diagonal(cross))
-    ):
-        checks.append(_is_valid_cross(cross, model.latent, space))
+        value = params[name]
+        if not is_traced(value):
+            continue
+        checks.append(declaration.support.covers(value))
+        if declaration.is_simplex:
+            checks.append(abs(value.sum() - 1) < 1e-5)
+        for limit, outwards in zip(limits.get(name, ()), (-1, 1), strict=False):
+            beyond = limit + outwards * 1e-6 * max(1, abs(limit))
+            if strict or _is_refused(with_values(model.latent, {name: np.array(beyond)}), space):
+                checks.append(outwards * (value - limit) <= 0)
+    cross = params["cross"] if model.is_multivariate else None
+    if cross is not None and (is_traced(cross) or np.any(_off_diagonal(cross))):
+        checks.append(_is_valid_cross(cross, model.latent, space, strict))
     return functools.reduce(jnp.logical_and, map(jnp.all, checks))
+
+
+def _check_known_values(latent: Any, space: Space) -> None:
+    with contextlib.suppress(jax.errors.JAXTypeError):  # a user's check may need every value
+        latent.check_space(space)
+
+
+def _is_refused(latent: Any, space: Space) -> bool:
+    try:
+        _check_known_values(latent, space)
+    except InputError:
+        return True
+    return False
 
 
 def _off_diagonal(cross: Any) -> Any:
     return cross * (1 - np.eye(len(cross) if jnp.ndim(cross) else 2))
 
 
-def _is_valid_cross(cross: Any, latent: Any, space: Space) -> Bool[Array, ""]:
+def _is_valid_cross(cross: Any, latent: Any, space: Space, strict: bool) -> Bool[Array, ""]:
     """Whether crossᵢⱼ·fᵢⱼ(ω) has a Cholesky factor at every frequency."""
+    coherence: Any = np.ones((1, 1, 1))
     if not is_traced(latent):
-        coherence: Any = coherences(latent, space)
+        coherence = coherences(latent, space)
     elif jnp.ndim(getattr(latent, "lengthscale", 1.0)):
-        coherence = _interpolated_coherences(latent, space)
-    else:
-        coherence = np.ones((1, 1, 1))
+        try:
+            coherence = _interpolated_coherences(latent, space)
+        except InputError:
+            if strict:
+                raise
+    if not strict:  # an estimate on the edge must outlast the interpolation and the rounding
+        coherence = 0.998 * jnp.nan_to_num(coherence, nan=1.0)
     matrices = lax.stop_gradient(_off_diagonal(cross) * coherence)
     return jnp.isfinite(jnp.linalg.cholesky(matrices + jnp.eye(matrices.shape[-1]))).all()
 

@@ -1,37 +1,24 @@
-"""The correlations, free of any nugget, of the Gaussian fields that are drawn."""
+"""The correlation between two observations, in the one form that conditioning and draws take."""
 
 import abc
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk._backend.batches import map_entries
 from jaxsk._core.errors import InputError
 from jaxsk.correlations import Correlation
 from jaxsk.geometry import Space
 from jaxsk.models import Model
 
-_CHUNK = 2**15  # distances a call: one size, so that one compilation serves all sets of sites
-
-
-class FieldSampler(Protocol):
-    """A linear map from `size` independent standard normals to a field with a kernel's law."""
-
-    method: str
-    size: int
-
-    def __call__(
-        self, noise: Float[np.ndarray, "fields size"]
-    ) -> Float[np.ndarray, "fields places variables"]: ...
-
 
 class Kernel(eqx.Module):
-    """The correlation of variables i and j at a distance or lag h, which is 1 for i = j and h = 0.
+    """The correlation of variables i and j at a distance or lag h. All three broadcast.
 
-    `latent` is the correlation that tells which h that is.
+    `latent` is the correlation that tells which h that is, and `count` the number of variables.
     """
 
     count: int = eqx.field(default=1, static=True, kw_only=True)
@@ -43,6 +30,10 @@ class Kernel(eqx.Module):
     @abc.abstractmethod
     def latent(self) -> Correlation: ...
 
+    def entries(self, h: Any, i: Any, j: Any) -> Float[np.ndarray, "..."]:
+        """The kernel itself, for any number of entries on the host."""
+        return map_entries(_entries, self, h, i, j)
+
     def blocks(self, h: Any) -> Float[Array, "... variables variables"]:
         """The correlations of all pairs of variables."""
         i, j = np.triu_indices(self.count)
@@ -52,23 +43,19 @@ class Kernel(eqx.Module):
 
     def table(self, h: Any) -> Float[np.ndarray, "... variables variables"]:
         """`blocks`, for any number of distances or lags on the host."""
-        flat = jax.tree.map(np.ravel, h)
-        table = np.empty((len(flat), self.count, self.count))
-        for start in range(0, len(flat), _CHUNK):
-            part = flat[start : start + _CHUNK]
-            padded = jax.tree.map(lambda column: np.pad(column, (0, _CHUNK - len(column))), part)
-            table[start : start + _CHUNK] = np.asarray(_blocks(self, padded))[: len(part)]
+        table = map_entries(_blocks, self, h)
         if not np.isfinite(table).all():
             raise not_a_correlation()
         return table.reshape(*h.shape, self.count, self.count)
 
 
 _blocks = eqx.filter_jit(Kernel.blocks)
+_entries = eqx.filter_jit(lambda kernel, h, i, j: kernel(h, i, j))
 _LATENT: Any = property(lambda self: self.model.latent)
 
 
-class Single(Kernel):
-    """ρ. It holds no model, so that all families share its compilation."""
+class LatentKernel(Kernel):
+    """The latent correlation ρ. It holds no model, so that all families share its compilation."""
 
     correlation: Correlation
     latent = property(lambda self: self.correlation)
@@ -77,8 +64,8 @@ class Single(Kernel):
         return self.latent(h)
 
 
-class Joint(Kernel):
-    """The latent correlations of several variables."""
+class MultivariateKernel(Kernel):
+    """The latent correlations of several variables, free of any nugget."""
 
     model: Any
     latent = _LATENT
@@ -88,7 +75,18 @@ class Joint(Kernel):
         return factor * latent(h)
 
 
-class Observed(Kernel):
+class FieldKernel(Kernel):
+    """The model's own correlation of two different observations, which the nugget shrinks."""
+
+    model: Any
+    latent = _LATENT
+
+    def __call__(self, h: Array, i: Any, j: Any) -> Array:
+        arguments = {"components": (i, j)} if self.model.is_multivariate else {}
+        return jnp.broadcast_to(self.model.correlation(h, **arguments), h.shape)
+
+
+class SignalKernel(Kernel):
     """The model's own covariance over `sill`, each variable's variance less its nugget."""
 
     model: Any
@@ -108,7 +106,7 @@ class Observed(Kernel):
         return self.model.covariance(h, *components) / jnp.sqrt(self.sill[i] * self.sill[j])
 
 
-class Squared(Kernel):
+class SquaredKernel(Kernel):
     """The square of a kernel, which is the correlation of the squares of its field."""
 
     kernel: Kernel
@@ -120,8 +118,8 @@ class Squared(Kernel):
 
 def latent_kernel(model: Model) -> Kernel:
     if model.is_multivariate:
-        return Joint(model, count=model.n_variables)
-    return Single(model.latent)
+        return MultivariateKernel(model, count=model.n_variables)
+    return LatentKernel(model.latent)
 
 
 def not_a_correlation() -> InputError:

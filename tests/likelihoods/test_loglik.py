@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxsk as sk
 from jaxsk._core.layout import Layout
-from jaxsk.likelihoods import pairwise
+from jaxsk.likelihoods import pairwise_objective
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -84,9 +84,9 @@ def test_the_gradient_needs_no_memory_for_each_pair():
 
 @pytest.mark.parametrize("kept_bytes", [1, 2**30])
 def test_the_blocks_of_a_fit_give_the_same_sum(monkeypatch, kept_bytes):
-    monkeypatch.setattr(pairwise, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(pairwise_objective, "_KEPT_BYTES", kept_bytes)
     layout, many = Layout.of(MODEL), PAIRS[np.arange(70_001) % len(PAIRS)]
-    found = pairwise.PairwiseObjective(MODEL, layout, DATA, many)(MODEL.params)
+    found = pairwise_objective.PairwiseObjective(MODEL, layout, DATA, many)(MODEL.params)
     value, gradient = jax.value_and_grad(sk.loglik)(MODEL, DATA, many)
     assert found.loglik == pytest.approx(float(value), rel=1e-12)
     np.testing.assert_allclose(found.gradient, layout.vector(gradient.params), rtol=1e-10)
@@ -95,8 +95,8 @@ def test_the_blocks_of_a_fit_give_the_same_sum(monkeypatch, kept_bytes):
 def test_a_fits_loop_is_compiled_as_one_kernel():
     """A JAX release that drops this changes no result, but triples the time of every fit."""
     model = sk.StudentT(sk.Exponential(), beta=[0.0, 0.0])
-    objective = pairwise.PairwiseObjective(model, Layout.of(model), DATA, PAIRS)
-    entry = objective._kernel.as_text().split("ENTRY")[1]
+    objective = pairwise_objective.PairwiseObjective(model, Layout.of(model), DATA, PAIRS)
+    entry = objective.compiled_text().split("ENTRY")[1]
     assert "xla_cpu_small_call" in entry
     assert " while(" not in entry
 

@@ -5,12 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from helpers import central_difference
+from helpers import central_difference, quick_jit
 from scipy import stats
 
 import jaxsk as sk
 from jaxsk._core.layout import Layout
-from jaxsk.likelihoods.vecchia import Terms, VecchiaObjective
+from jaxsk.likelihoods.vecchia import VecchiaObjective, VecchiaTerms
+from jaxsk.likelihoods.vecchia.pure import vecchia_sums
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY, RULE = jax.random.key(0), sk.Nearest(11)
@@ -78,16 +79,120 @@ def test_with_all_neighbors_it_is_the_joint_density(case):
         values = data.values.copy()
         values[0, 3], values[1:3, 4] = np.nan, np.nan
         data = data.with_values(values)
-    layout, terms = Layout.of(model), Terms.of(model, data, RULE.k, ())
+    layout, terms = Layout.of(model), VecchiaTerms.of(model, data, RULE.k, ())
     assert (terms.replicates.shape[1] > 1) == (case == "replicates")
     objective = VecchiaObjective(model, layout, data, terms)
     found = objective(model.params)
     assert found.loglik == pytest.approx(dense(model.params, data), rel=1e-10)
-    assert objective.logliks(model.params, data.cube[None]).sum() == pytest.approx(found.loglik)
+    assert objective._logliks(model.params, data.cube[None]).sum() == pytest.approx(found.loglik)
     slopes = central_difference(
         lambda v: dense(layout.unpack(v), data), layout.vector(model.params)
     )
     np.testing.assert_allclose(found.gradient, slopes, rtol=1e-6)
+
+    def pure(vector, terms):
+        return sk.loglik(layout.model(layout.unpack(vector)), data, terms, likelihood="vecchia")
+
+    value, gradient = jax.jit(jax.value_and_grad(pure))(layout.vector(model.params), terms)
+    assert value == pytest.approx(dense(model.params, data), rel=1e-10)
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-6)
+
+
+def terms_of(model, data, neighbors):
+    with pytest.warns(sk.InputWarning, match="duplicate"):
+        return sk.vecchia_terms(model, data, neighbors)
+
+
+def test_the_plain_solver_gives_the_hessian_and_the_slopes_in_the_values():
+    """Matérn's correlation has derivative rules of its own, which JAX must not drop."""
+    model, data = sk.Gaussian(sk.Matern(0.3, 0.8)).replace(**MODEL.params), scattered(12)
+    layout, terms = Layout.of(model), terms_of(model, data, 11)
+
+    def derivatives(*how):
+        def value(vector, values):
+            return sk.loglik(layout.model(layout.unpack(vector)), data.with_values(values), *how)
+
+        at = layout.vector(model.params), data.values
+        return quick_jit(jax.hessian(value))(*at), quick_jit(jax.grad(value, 1))(*at)
+
+    for ours, full in zip(derivatives(terms), derivatives(None, "full"), strict=True):
+        np.testing.assert_allclose(ours, full, rtol=1e-8, atol=1e-9)
+
+
+def test_the_pure_value_is_that_of_the_fit_on_any_platform(result):
+    terms = terms_of(result.model, result.data, 11)
+    assert sk.loglik(result.model, result.data, terms) == pytest.approx(result.loglik, rel=1e-12)
+    model = result.model.replace(scale=1.0, lengthscale=0.2)
+    sums = jax.jit(vecchia_sums, static_argnums=(0, 1))
+    tuned, plain = (
+        sums(Layout.of(model), platform, model.params, result.data, terms)
+        for platform in ("cpu", "gpu")
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-10), tuned, plain)
+
+
+@pytest.mark.parametrize("axes", [("x", "y"), ("lon", "lat")])
+def test_float32_keeps_near_sites_far_from_the_origin(axes):
+    """The sites lie within a few metres, less than float32 resolves at their coordinates."""
+    rng = np.random.default_rng(0)
+    origin, width, lengthscale = (5e6, 3.0, 1.0) if "x" in axes else (40.0, 3e-5, 1e-3)
+    sites = sk.Sites(**dict(zip(axes, origin + width * rng.random((2, 40)), strict=True)))
+    model = sk.Gaussian(sk.Exponential(lengthscale), nugget=0.1)
+    data = sk.simulate(model, sites, key=KEY)
+    terms = sk.vecchia_terms(model, data, 11)
+    with jax.enable_x64(False):
+        single = jax.jit(sk.loglik)(model, data, terms)
+    assert single.dtype == np.float32
+    assert float(single) == pytest.approx(float(sk.loglik(model, data, terms)), rel=1e-5)
+
+
+def test_terms_belong_to_their_data():
+    data = scattered(30)
+    terms, gap = terms_of(MODEL, data, 5), np.where(np.arange(30) == 3, np.nan, data.values)
+    for other in (scattered(31), data.with_values(gap), data.at(np.arange(30)[::-1])):
+        with pytest.raises(sk.InputError, match="call vecchia_terms on these data"):
+            sk.loglik(MODEL, other, terms)
+    with pytest.raises(sk.InputError, match="chosen on the host"):
+        jax.jit(lambda model: sk.loglik(model, data, likelihood="vecchia"))(MODEL)
+    with pytest.raises(sk.InputError, match="disagree"):
+        sk.loglik(MODEL, data, terms, sk.likelihoods.Vecchia(6))
+    with pytest.raises(sk.InputError, match="no transform of a Gaussian"):
+        sk.vecchia_terms(sk.StudentT(sk.Exponential()), data)
+    assert sk.loglik(BoxCox(MODEL.latent, skew=5.0), data, terms) == -np.inf
+
+
+def test_an_object_serves_as_its_name(result):
+    with pytest.warns(sk.InputWarning, match="duplicate"):
+        other = sk.fit(result.model, result.data, likelihood=sk.likelihoods.Vecchia(11))
+    assert (other.likelihood, other.neighbors) == ("vecchia", 11)
+    assert other.loglik == pytest.approx(result.loglik, rel=1e-10)
+
+
+def test_the_posterior_is_that_of_the_full_likelihood():
+    sites = scattered(61).sites[1:]
+    data, model = sk.simulate(MODEL, sites, key=KEY), MODEL.replace(beta=None)
+    vecchia, full = (
+        sk.sample_posterior(sk.fit(model, data, *how), key=jax.random.key(k), chains=2, draws=600)
+        for k, how in enumerate([(sk.Nearest(20), "nugget", "vecchia"), (None, "nugget", "full")])
+    )
+    assert "needs no adjustment" in vecchia.notes[0]
+    for name in full.samples:
+        # With 300 effective draws each, a quartile's rank has an error of 0.035.
+        quartiles = np.quantile(vecchia.samples[name], [0.25, 0.5, 0.75])
+        ranks = np.mean(np.ravel(full.samples[name])[:, None] < quartiles, axis=0)
+        np.testing.assert_allclose(ranks, [0.25, 0.5, 0.75], atol=0.1)
+
+
+def test_factor_takes_the_terms(result):
+    from numpyro.infer.util import log_density
+
+    terms = terms_of(result.model, result.data, 11)
+    for adjustment in (None, sk.godambe(result, key=KEY)):
+
+        def model(adjustment=adjustment):
+            sk.factor("field", result.model, result.data, terms, adjustment)
+
+        assert log_density(model, (), {}, {})[0] == pytest.approx(result.loglik, rel=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +232,7 @@ def test_duplicates_are_merged_where_they_have_no_density(result):
         exact = sk.fit(model, data, RULE, ["nugget"], "vecchia")
     with pytest.raises(sk.InputError, match="duplicate rows merged"):
         sk.compare({"free": result, "exact": exact}, key=KEY)
-    table = Terms.of(model, data, 1, ("nugget",)).table(data.cube)
+    table = VecchiaTerms.of(model, data, 1, ("nugget",)).table(data.cube)
     np.testing.assert_allclose(
         np.sort(table[:, 0]), np.sort([data.values[:2].mean(), *data.values[2:]])
     )
@@ -141,8 +246,6 @@ def test_the_other_verbs_work_or_refuse(result, tmp_path):
     sk.save(result, tmp_path / "fit.jaxsk")
     assert "11 neighbours each" in str(sk.load(tmp_path / "fit.jaxsk").summary())
     assert sk.bootstrap(result, key=KEY, draws=7).n_failed == 0
-    with pytest.raises(sk.InputError, match="NumPyro cannot"):
-        sk.sample_posterior(result, key=KEY)
     with pytest.raises(sk.InputError, match="vecchia likelihood does not split"):
         sk.godambe(result, method="subsample")
     for model, options, message in [
@@ -164,7 +267,7 @@ def test_fits_with_neighbors_of_their_own_are_compared_with_a_warning(result):
 
 
 def test_a_sample_keeps_the_early_terms_and_stands_for_all():
-    terms = Terms.of(MODEL, scattered(3000), 1, ())
+    terms = VecchiaTerms.of(MODEL, scattered(3000), 1, ())
     rows, weights = terms.sample(200)
     assert np.isin(np.argsort(terms.depth)[:25], rows).all()
     assert len(rows) < 300
@@ -178,6 +281,6 @@ def test_neighbors_follow_the_correlation_at_short_range():
         *(sk.Anisotropic(sk.Exponential(l), angle=a, ratio=r) for l, a, r in parts),
         weights=[0.2, 0.8],
     )
-    terms = Terms.of(sk.Gaussian(latent), scattered(3000), 1, ())
+    terms = VecchiaTerms.of(sk.Gaussian(latent), scattered(3000), 1, ())
     east, north = np.median(np.abs(terms.points - terms.points[terms.neighbors[:, 0]]), axis=0)
     assert east / north == pytest.approx(3 / 1.4, rel=0.15)  # of the rates of decay at lag 0

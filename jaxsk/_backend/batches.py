@@ -1,0 +1,56 @@
+"""Long jobs in batches: memory stays flat, and one compilation serves data of any size."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsk._backend.settings import own_settings
+from jaxsk._backend.threads import map_in_threads, n_cores
+
+T = TypeVar("T")
+_MOST_THREADS = 8  # more would wait for the interpreter
+_ENTRIES = 2**14  # in one call of `map_entries`
+
+
+def batches(count: int, size: int) -> list[slice]:
+    """Cuts `count` items into runs of `size`, of which the last may be shorter."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def map_batches(
+    function: Callable[[Any], T], tasks: Iterable[Any], threads: bool = True
+) -> Iterator[T]:
+    """`function` of each task, in order and on every core. Few results are held at once."""
+    tasks, n_threads = iter(tasks), min(n_cores(), _MOST_THREADS) if threads else 1
+    while some := list(itertools.islice(tasks, 16 * n_threads)):
+        yield from map_in_threads(lambda k: function(some[k]), len(some), n_threads)
+
+
+def padded(array: np.ndarray, size: int) -> np.ndarray:
+    """The array with its last row repeated until it has `size` rows."""
+    if len(array) == size:
+        return array
+    return array.take(np.arange(size), axis=0, mode="clip")
+
+
+def map_entries(function: Callable[..., Any], constant: Any, *columns: Any) -> np.ndarray:
+    """A compiled `function(constant, *columns)` that takes each entry of the columns alone.
+
+    The columns broadcast, and may be pytrees such as a `Lag`. Axes that the function adds come
+    after theirs.
+    """
+    leaves, structure = jax.tree.flatten(columns)
+    arrays = np.broadcast_arrays(*leaves)
+    shape, flat = arrays[0].shape, [array.ravel() for array in arrays]
+    result = np.empty(0)
+    with own_settings():
+        for part in batches(len(flat[0]), _ENTRIES):
+            inputs = jax.tree.unflatten(structure, [padded(each[part], _ENTRIES) for each in flat])
+            found = np.asarray(function(constant, *inputs))
+            if part.start == 0:
+                result = np.empty((len(flat[0]), *found.shape[1:]))
+            result[part] = found[: part.stop - part.start]
+    return result.reshape(shape + result.shape[1:])

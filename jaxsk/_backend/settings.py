@@ -1,0 +1,29 @@
+"""The JAX settings under which jaxsk works on the host."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+from jaxsk._backend.precision import allow_both_precisions
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Float64, and JAX's defaults for all else that would break our compiled code.
+
+    The caller may be tracing a function, debugging one, or working on a mesh of devices. The
+    settings hold for this thread alone, and the caller's return at the end.
+    """
+    allow_both_precisions()
+    with (
+        jax.core.eval_context(),
+        jax.set_mesh(None),  # type: ignore[arg-type]
+        jax.enable_x64(),
+        jax.disable_jit(False),
+        jax.debug_nans(False),  # a NaN tells a line search to step back
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield

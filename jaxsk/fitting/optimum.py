@@ -1,0 +1,51 @@
+"""From a start to the maximum: a pilot likelihood first, and a second try from a plateau."""
+
+import dataclasses
+
+from jaxsk._core.layout import Params
+from jaxsk._core.progress import Progress
+from jaxsk.fitting.discontinuous.search import jumping_names, maximize_over_jumps
+from jaxsk.fitting.optimizer.minimize import Status
+from jaxsk.fitting.problem import Optimum, Problem
+
+
+def find_optimum(
+    problem: Problem, params: Params, hold: tuple[str, ...] = (), bar: Progress | None = None
+) -> Optimum:
+    """The maximum from this start: first of the cheaper pilot likelihood, where there is one."""
+    if jumping_names(problem, hold) and problem.model.location_rule.adds:
+        return maximize_over_jumps(problem, params, hold, bar)
+    if problem.settings.likelihood.terms_follow_parameters(problem.model):
+        # What is near then depends on the parameters, and must hold still in the last climb.
+        problem.choose_terms(params)
+        rough = problem.maximize(params, hold=hold, objective=problem.pilot, tolerance=1e-2)
+        if rough.status is Status.INTERRUPTED:
+            return dataclasses.replace(rough, loglik=problem.objective(rough.params).loglik)
+        params = rough.params
+        problem.choose_terms(params)
+    optimum = _maximize(problem, params, hold, bar)
+    flat = tuple(name for name in problem.flat_names(optimum.point) if name not in hold)
+    if not flat or optimum.status is Status.INTERRUPTED:
+        return optimum
+    # A step that mends the margin can take a range below the shortest pair, and no slope leads
+    # back from there. So climb again, with the margin settled first.
+    again = _maximize(problem, params, hold + flat, bar)
+    if again.status is not Status.INTERRUPTED:
+        again = _maximize(problem, again.params, hold, bar)
+    best = max(optimum, again, key=lambda each: each.loglik)
+    status = again.status if again.status is Status.INTERRUPTED else best.status
+    return dataclasses.replace(best, status=status, steps=optimum.steps + again.steps)
+
+
+def _maximize(
+    problem: Problem, params: Params, hold: tuple[str, ...], bar: Progress | None
+) -> Optimum:
+    if problem.pilot is problem.objective:
+        return problem.maximize(params, hold=hold, progress=bar)
+    first = problem.maximize(
+        params, hold=hold, objective=problem.pilot, tolerance=1e-4, progress=bar
+    )
+    if first.status is Status.INTERRUPTED:
+        return dataclasses.replace(first, loglik=problem.objective(first.params).loglik)
+    second = problem.maximize(problem.after_pilot(first.params, hold), hold=hold, progress=bar)
+    return dataclasses.replace(second, steps=first.steps + second.steps)

@@ -1,0 +1,160 @@
+"""The Vecchia likelihood as an object, and the choice of its terms."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+from jaxtyping import Array, Float
+
+from jaxsk._backend.devices import Devices
+from jaxsk._backend.memory import require_memory
+from jaxsk._backend.settings import own_settings
+from jaxsk._backend.threads import n_cores
+from jaxsk._core.arguments import as_count, as_names, expect
+from jaxsk._core.errors import InputError
+from jaxsk._core.layout import Layout, Params
+from jaxsk._core.modules import check_names
+from jaxsk._core.parameters import is_traced
+from jaxsk.conditioning.sets import LANES
+from jaxsk.data import Data
+from jaxsk.data.binding import bind_to_data
+from jaxsk.data.checks import warn_of_duplicates
+from jaxsk.likelihoods.derivatives import total
+from jaxsk.likelihoods.likelihood import Likelihood, Objectives
+from jaxsk.likelihoods.vecchia.objective import VecchiaObjective
+from jaxsk.likelihoods.vecchia.pure import vecchia_sums
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
+from jaxsk.models import Model
+from jaxsk.models.class_checks import MOMENTS, check_family
+from jaxsk.pairs import Nearest, Pairs
+
+NEIGHBORS = 30
+_MATRICES = 12  # alive at once on each lane of each core, with room to spare
+_PILOT_TERMS = 4_000  # a fit of many more terms than this starts on so many of them
+
+
+@dataclasses.dataclass(frozen=True)
+class Vecchia(Likelihood):
+    """Each observation given its nearest earlier ones: nearly the full likelihood, in linear time.
+
+    It serves Gaussian and moment-matched models, and transforms of a Gaussian field.
+
+    Args:
+        neighbors: How many each observation is given. By default a fit takes that from
+            `pairs=Nearest(k)`, or else uses 30.
+    """
+
+    neighbors: int | None = None
+
+    name: ClassVar[str] = "vecchia"
+    is_joint: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.neighbors is not None:
+            object.__setattr__(self, "neighbors", as_count(self.neighbors, "neighbors"))
+
+    def check_model(self, model: Model, data: Data) -> None:
+        if not (model.is_gaussian or model.transforms_gaussian):
+            raise InputError(
+                f"{type(model).__name__} is no transform of a Gaussian field, and has no Vecchia "
+                "likelihood: use likelihood='pairwise', a family such as TukeyGH, or MomentMatched."
+            )
+        check_family(model, () if model.transforms_gaussian else MOMENTS)
+
+    def for_fit(self, data: Data, pairs: Any) -> tuple[Self, Data]:
+        count = self._count(data, pairs)
+        needed = 8 * count * (data.n_observed + _MATRICES * LANES * n_cores() * count)
+        job = f"The Vecchia likelihood with {count:,} neighbours"
+        require_memory(needed, job, f"use fewer, such as {NEIGHBORS}")
+        return dataclasses.replace(self, neighbors=count), data
+
+    def terms_follow_parameters(self, model: Model) -> bool:
+        return model.latent.needs_lag
+
+    def terms(
+        self, model: Model, data: Data, given: Any, fixed: tuple[str, ...] = ()
+    ) -> VecchiaTerms:
+        if given is not None:
+            expect(given, VecchiaTerms, "vecchia_terms(model, data)")
+            given.check(data)
+            self._count(data, given)
+            return given
+        if is_traced((model, data)):
+            raise InputError(
+                "Vecchia's neighbours are chosen on the host: call terms = vecchia_terms(model, "
+                "data) outside jit, grad and vmap, and give those in place of the pairs."
+            )
+        with own_settings():
+            return VecchiaTerms.of(model, data, self._count(data, None), fixed)
+
+    def value(self, layout: Layout, params: Params, data: Data, terms: Any) -> Float[Array, ""]:
+        return total(vecchia_sums, layout, params, data, terms)
+
+    def objectives(
+        self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
+    ) -> Objectives:
+        terms = self.terms(model, data, None, layout.fixed)
+        exact = VecchiaObjective(model, layout, data, terms)
+        if len(terms.points) < 6 * _PILOT_TERMS:
+            return Objectives(exact, exact, pairs, 1e-8, terms.n_merged)
+        pilot = VecchiaObjective(model, layout, data, terms, _PILOT_TERMS)
+        return Objectives(exact, pilot, pairs, 1e-6, terms.n_merged)
+
+    def _count(self, data: Data, given: Any) -> int:
+        """The number of neighbours, on which this object and any rule or terms must agree."""
+        most = max(len(data.sites) * data.n_variables - 1, 1)
+        if given is None:
+            return min(self.neighbors or NEIGHBORS, most)
+        if isinstance(given, VecchiaTerms):
+            count = given.n_neighbors
+        elif isinstance(given, Nearest) and given == Nearest(given.k, given.max_pairs):
+            count = min(given.k, most)
+        else:
+            raise InputError(
+                f"The Vecchia likelihood takes a number of neighbours, as in Nearest({NEIGHBORS}), "
+                f"and no other choice of pairs or weights, but got {given!r:.60}."
+            )
+        if self.neighbors is not None and min(self.neighbors, most) != count:
+            raise InputError(
+                f"{self!r} and {given!r} disagree: give the number of neighbours once."
+            )
+        return count
+
+
+def vecchia_terms(
+    model: Model, data: Data, neighbors: int = NEIGHBORS, fixed: Iterable[str] | str = ()
+) -> VecchiaTerms:
+    """Orders the observations and finds the neighbours of each, for `loglik` and `factor`.
+
+    It runs on the host, as the choice of pairs does. The terms then serve any parameters, and any
+    values that have the same sites and gaps.
+
+    Args:
+        model: The field. With direction or time, its correlation tells which sites are near.
+        data: The observations.
+        neighbors: How many earlier observations each is given.
+        fixed: As for `fit`. Where it holds the nugget at 0, rows at one place count as their mean.
+
+    Returns:
+        A pytree, which compiled code may take as an argument or close over.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> terms = sk.vecchia_terms(model, data, neighbors=2)
+        >>> round(float(sk.loglik(model, data, terms, likelihood="vecchia")), 3)
+        -3.51
+    """
+    expect(data, Data, "Data(values, sites)")
+    if is_traced((model, data)):
+        raise InputError("vecchia_terms runs on the host: call it outside jit, grad and vmap.")
+    if not data.n_observed:
+        raise InputError("Every value is missing: give data with at least one observation.")
+    with own_settings():
+        model, names = bind_to_data(model, data), as_names(fixed, "fixed parameter")
+        check_names(model, names)
+        likelihood, _ = Vecchia(neighbors).for_fit(data, None)
+        likelihood.check_model(model, data)
+        terms = likelihood.terms(model, data, None, names)
+    warn_of_duplicates(data, terms.n_merged)
+    return terms
