@@ -1,11 +1,14 @@
 """The JAX settings under which jaxsk works on the host."""
 
 import contextlib
+import threading
 from collections.abc import Iterator
 
 import jax
 
 from jaxsk._backend.precision import allow_both_precisions
+
+_thread = threading.local()
 
 
 @contextlib.contextmanager
@@ -26,4 +29,13 @@ def own_settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        yield
+        before, _thread.has_them = has_own_settings(), True
+        try:
+            yield
+        finally:
+            _thread.has_them = before
+
+
+def has_own_settings() -> bool:
+    """Whether this thread is inside `own_settings`. A quick job would feel the 20 µs of entering."""
+    return getattr(_thread, "has_them", False)

@@ -1,14 +1,17 @@
 """Runs tasks on several cores. Compiled code and NumPy release the interpreter, so threads do."""
 
+import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from jaxsk._backend.settings import own_settings
+from jaxsk._backend.settings import has_own_settings, own_settings
 
 T = TypeVar("T")
+_worker = threading.local()
 
 
 def n_cores() -> int:
@@ -23,7 +26,6 @@ def map_in_threads(function: Callable[[int], T], count: int, threads: int) -> li
     """
     tasks, results = iter(range(count)), {}
 
-    @own_settings()
     def work() -> None:
         try:
             for k in tasks:
@@ -33,7 +35,8 @@ def map_in_threads(function: Callable[[int], T], count: int, threads: int) -> li
                 pass
 
     others = [_pool(os.getpid()).submit(work) for _ in range(min(threads, count) - 1)]
-    work()
+    with contextlib.nullcontext() if has_own_settings() else own_settings():
+        work()
     for other in others:
         other.result()
     return [results[k] for k in range(count)]
@@ -42,4 +45,10 @@ def map_in_threads(function: Callable[[int], T], count: int, threads: int) -> li
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(n_cores(), thread_name_prefix="jaxsk")
+    return ThreadPoolExecutor(n_cores(), "jaxsk", initializer=_keep_own_settings)
+
+
+def _keep_own_settings() -> None:
+    """A thread of the pool never leaves them."""
+    _worker.settings = own_settings()
+    _worker.settings.__enter__()

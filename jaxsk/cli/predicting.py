@@ -8,7 +8,7 @@ import numpy as np
 from jaxsk._core.errors import InputError
 from jaxsk.cli.options import seed_key, split
 from jaxsk.prediction import Spread
-from jaxsk.prediction.predict import METHODS
+from jaxsk.prediction.methods import DEFAULT_METHOD, METHODS
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, default=0, help="for whatever is drawn at random")
 
 
-def keywords(args: argparse.Namespace, method: str = "linear") -> dict[str, Any]:
+def keywords(args: argparse.Namespace, method: str = DEFAULT_METHOD) -> dict[str, Any]:
     """What `predict` and `cross_validate` take from `add_options`."""
     given = () if args.neighbors is None else (args.neighbors,)
     neighbors = Spread(*given) if args.spread else args.neighbors

@@ -14,6 +14,7 @@ from jaxsk.diagnostics.folds import make_folds
 from jaxsk.diagnostics.scores import Tally
 from jaxsk.fitting import FitResult, fit
 from jaxsk.pairs import Pairs
+from jaxsk.prediction.methods import DEFAULT_METHOD
 from jaxsk.prediction.predict import predict, predict_drop_one
 
 Mask = Bool[np.ndarray, " sites"]
@@ -28,7 +29,7 @@ def cross_validate(
     repeats: int = 1,
     blocks: float | None = None,
     refit: bool = False,
-    method: str = "linear",
+    method: str = DEFAULT_METHOD,
     neighbors: int | None = None,
     particles: int | None = None,
     thresholds: Any = None,

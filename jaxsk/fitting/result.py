@@ -16,6 +16,7 @@ from jaxsk.likelihoods.vecchia.likelihood import Vecchia
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 from jaxsk.prediction import Prediction, predict, simulate_conditional
+from jaxsk.prediction.methods import DEFAULT_METHOD
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +74,7 @@ class FitResult:
     def predict(
         self,
         sites: Sites,
-        method: str = "linear",
+        method: str = DEFAULT_METHOD,
         neighbors: int | None = None,
         key: PRNGKeyArray | None = None,
         *,

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsk._core.errors import InputError
 from jaxsk._core.modules import declarations_of, values_of, with_values
-from jaxsk._core.parameters import is_traced
+from jaxsk._core.parameters import Interval, is_traced
 from jaxsk.geometry import Space
 from jaxsk.models import Model
 from jaxsk.models.multivariate.cross import coherences
@@ -29,22 +29,27 @@ def is_valid(model: Model, space: Space, strict: bool = True) -> Bool[Array, ""]
     """
     _check_known_values(model.latent, space)
     params, limits = model.params, model.latent.limits(space)
-    checks: list[Any] = [True]
-    for name, declaration in declarations_of(model).items():
-        value = params[name]
-        if not is_traced(value):
-            continue
-        checks.append(declaration.support.covers(value))
-        if declaration.is_simplex:
-            checks.append(abs(value.sum() - 1) < 1e-5)
+    traced = {name: value for name, value in params.items() if is_traced(value)}
+    declared = declarations_of(model)
+    supports = tuple((name, declared[name].support, declared[name].is_simplex) for name in traced)
+    checks = [_in_supports(supports, traced) if traced else jnp.asarray(True)]
+    for name, value in traced.items():
         for limit, outwards in zip(limits.get(name, ()), (-1, 1), strict=False):
             beyond = limit + outwards * 1e-6 * max(1, abs(limit))
             if strict or _is_refused(with_values(model.latent, {name: np.array(beyond)}), space):
-                checks.append(outwards * (value - limit) <= 0)
+                checks.append(jnp.all(outwards * (value - limit) <= 0))
     cross = params["cross"] if model.is_multivariate else None
     if cross is not None and (is_traced(cross) or np.any(_off_diagonal(cross))):
         checks.append(_is_valid_cross(cross, model.latent, space, strict))
-    return functools.reduce(jnp.logical_and, map(jnp.all, checks))
+    return functools.reduce(jnp.logical_and, checks)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _in_supports(supports: tuple[tuple[str, Interval, bool], ...], params: Any) -> Bool[Array, ""]:
+    """Compiled, since each operation would take its own time under a `grad` with no `jit`."""
+    checks = [jnp.all(support.covers(params[name])) for name, support, _ in supports]
+    checks += [abs(params[name].sum() - 1) < 1e-5 for name, _, is_simplex in supports if is_simplex]
+    return jnp.stack(checks).all()
 
 
 def _check_known_values(latent: Any, space: Space) -> None:

@@ -1,34 +1,25 @@
 """Predicts new observations from data and a model."""
 
-import dataclasses
-
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsk._backend.settings import own_settings
-from jaxsk._core.arguments import as_count, expect
-from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.arguments import expect
+from jaxsk._core.errors import InputError
 from jaxsk._core.parameters import is_traced
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
-from jaxsk.prediction.kriging.predictor import Kriging
-from jaxsk.prediction.kriging.spread import as_neighbors
-from jaxsk.prediction.laws import Law
-from jaxsk.prediction.optimal import Optimal
+from jaxsk.prediction.methods import DEFAULT_METHOD, as_prediction, make_predictor
 from jaxsk.prediction.prediction import Prediction
 from jaxsk.prediction.targets import match_targets
-from jaxsk.simulation.keys import generator
-
-METHODS = ("linear", "optimal")
 
 
 def predict(
     model: Model,
     data: Data,
     sites: Sites,
-    method: str = "linear",
+    method: str = DEFAULT_METHOD,
     neighbors: int | None = None,
     key: PRNGKeyArray | None = None,
     *,
@@ -47,6 +38,7 @@ def predict(
         method: `"linear"` is simple kriging, or cokriging, and gives Gaussian laws.
             `"optimal"` is the field's own conditional law: exact for a Gaussian field or a
             transform of one, and else sampled, with the error of each mean in `mc_error`.
+            Unless told, a `Copula`, or any model of censored data, gets its own law.
         neighbors: How many of the nearest places serve a target, for each variable. `None` uses
             all the data while that is cheap, and else the nearest 40; for a sampled law, 20.
             `Spread(100)` takes them at several distances, which suits targets in large gaps.
@@ -58,16 +50,16 @@ def predict(
     expect(sites, Sites, "Sites(x=…, y=…) or grid(data)")
     model = prepare(model, data, sites)
     targets = match_targets(sites, data, model)
-    predictor = _predictor(model, data, len(sites), method, neighbors, key, particles)
+    predictor = make_predictor(model, data, len(sites), method, neighbors, key, particles)
     with Progress("Predicting", progress) as bar:
         law = predictor.at(targets, bar)
-    return _prediction(law, sites, data, method, predictor)
+    return as_prediction(law, sites, data, predictor)
 
 
 def predict_drop_one(
     model: Model,
     data: Data,
-    method: str = "linear",
+    method: str = DEFAULT_METHOD,
     neighbors: int | None = None,
     key: PRNGKeyArray | None = None,
     *,
@@ -76,10 +68,10 @@ def predict_drop_one(
 ) -> Prediction:
     """Predicts the observations at each site from those at all others, as `predict` would."""
     model = prepare(model, data, None)
-    predictor = _predictor(model, data, 0, method, neighbors, key, particles)
+    predictor = make_predictor(model, data, 0, method, neighbors, key, particles)
     with Progress("Predicting", progress) as bar:
         law = predictor.drop_one(bar)
-    return _prediction(law, data.sites, data, method, predictor)
+    return as_prediction(law, data.sites, data, predictor)
 
 
 def prepare(model: Model, data: Data, sites: Sites | None) -> Model:
@@ -90,38 +82,3 @@ def prepare(model: Model, data: Data, sites: Sites | None) -> Model:
         raise InputError("predict runs on the host: call it outside jit, grad and vmap.")
     with own_settings():
         return bind_to_data(model.replace(**model.params), data)
-
-
-def _predictor(
-    model: Model,
-    data: Data,
-    n_targets: int,
-    method: str,
-    neighbors: int | None,
-    key: PRNGKeyArray | None,
-    particles: int | None,
-) -> Kriging | Optimal:
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    neighbors = as_neighbors(
-        neighbors, model.is_gaussian or model.transforms_gaussian or method == "linear"
-    )
-    if method == "linear":
-        if particles is not None:
-            raise InputError("particles belongs to method='optimal': give that, or leave it out.")
-        return Kriging(model, data, neighbors, n_targets)
-    particles = None if particles is None else as_count(particles, "particles")
-    rng = np.random.default_rng(0) if key is None else generator(key)
-    return Optimal(model, data, neighbors, n_targets, rng, particles)
-
-
-def _prediction(
-    law: Law, sites: Sites, data: Data, method: str, predictor: Kriging | Optimal
-) -> Prediction:
-    prediction = Prediction.of(law, sites, data, method, predictor.neighbors)
-    if isinstance(predictor, Kriging):
-        return prediction
-    error, notes = predictor.mc_error, tuple(predictor.notes)
-    return dataclasses.replace(
-        prediction, mc_error=error, particles=predictor.particles, notes=notes
-    )
