@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsk._backend.batches import map_entries
-from jaxsk._backend.one_kernel import map_first
+from jaxsk._backend.one_kernel import map_first, without_one_kernel
 from jaxsk._backend.settings import own_settings
 from jaxsk._backend.tuning import tuned_jit
 from jaxsk.conditioning.batched_cholesky import solver_for
@@ -144,7 +144,8 @@ def _from_table(
         i, j = (0, 0) if variable is None else at_both_ends(variable)
         return table(Space(p.shape[1]).distance(p.mT, q.mT), i, j)
 
-    return map_first(chunk, points, n_chunks, platform)
+    with without_one_kernel():  # in which the look-ups take half as long again
+        return map_first(chunk, points, n_chunks, platform)
 
 
 @tuned_jit(static=4)
