@@ -141,12 +141,16 @@ def _log_bvn_cdf(a: Batch, b: Batch, r: Batch) -> Batch:
     return jnp.where(empty, -jnp.inf, log_wedge_chance(a, b, r, s))
 
 
+def check_correlation(r: Float[ArrayLike, "..."]) -> None:
+    if not is_traced(r) and np.any(np.abs(r) > 1):
+        raise InputError(f"A correlation lies in [-1, 1], but r reaches {np.abs(r).max():g}.")
+
+
 def log_bvn_cdf(
     a: Float[ArrayLike, "..."], b: Float[ArrayLike, "..."], r: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
     """log P(X ≤ a, Y ≤ b) for standard normal X and Y with correlation r in [−1, 1]."""
-    if not is_traced(r) and np.any(np.abs(r) > 1):
-        raise InputError(f"A correlation lies in [-1, 1], but r reaches {np.abs(r).max():g}.")
+    check_correlation(r)
     return _log_bvn_cdf(*as_floats(a, b, r))
 
 

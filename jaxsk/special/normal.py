@@ -14,7 +14,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from jaxsk.special.elementary import is_double, log, log1p, polynomial
+from jaxsk.special.elementary import is_double, log, log1p, materialize, one_minus_exp, polynomial
 
 LOG_2PI = math.log(2 * math.pi)
 _PIVOT = 5.0
@@ -75,3 +75,72 @@ def normal_logcdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 normal_logcdf.defjvps(lambda dx, value, x: dx * jnp.exp(normal_logpdf(x) - value))
+
+
+def far_score(x: Float[Array, "..."]) -> float:
+    """What stands for an infinite end of an interval. Its square, over any gap, is finite."""
+    return 1e30 if is_double(x) else 1e8
+
+
+@jax.custom_jvp
+def _lower_quantile(log_p: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Φ⁻¹(p) for p up to about ½: Hastings's approximation, and two of Newton's steps."""
+    t = jnp.sqrt(-2 * log_p)
+    above = polynomial(t, (2.515517, 0.802853, 0.010328))
+    x = t - above / polynomial(t, (1.0, 1.432788, 0.189269, 0.001308))
+    for _ in range(2):
+        ratio = mills_ratio(x)
+        x = materialize(x + ratio * (normal_logpdf(x) + log(ratio) - log_p))
+    return -x
+
+
+_lower_quantile.defjvps(lambda dlog_p, x, _: dlog_p * mills_ratio(-x))
+
+
+def score_of_tail(log_tail: Float[Array, "..."], is_upper: Any) -> Float[Array, "..."]:
+    """The normal score Φ⁻¹(F), from log F or, where `is_upper`, from log(1 − F).
+
+    Either tail keeps its digits, also where the chance itself would underflow.
+    """
+    is_large = log_tail > -math.log(2)
+    rest = one_minus_exp(-jnp.where(is_large, log_tail, -1.0))
+    is_end = jnp.where(is_large, rest < jnp.finfo(rest.dtype).tiny * 16, log_tail == -jnp.inf)
+    least = -(far_score(rest) ** 2) / 8
+    log_small = jnp.where(is_large, log(jnp.where(is_end, 0.5, rest)), jnp.maximum(log_tail, least))
+    x = jnp.where(is_end, -jnp.inf, _lower_quantile(materialize(log_small)))
+    return jnp.where(is_large == is_upper, x, -x)
+
+
+def normal_log_interval(
+    low: Float[Array, "..."], high: Float[Array, "..."], width: Float[Array, "..."] | None = None
+) -> Float[Array, "..."]:
+    """log(Φ(high) − Φ(low)) for finite ends, however far out or near each other they are.
+
+    `width` is their difference, where the caller knows more of its digits than they hold.
+    """
+    near, scaled = scaled_interval(low, high, high - low if width is None else width)
+    return normal_logpdf(near) + log(scaled)
+
+
+def scaled_interval(
+    low: Float[Array, "..."], high: Float[Array, "..."], width: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """A point x ≥ 0, and the chance of the interval over φ(x), which cannot underflow."""
+    is_flipped = low + high < 0
+    a, b = jnp.where(is_flipped, -high, low), jnp.where(is_flipped, -low, high)
+    straddles, middle = a < 0, (a + b) / 2
+    size = jnp.where(straddles, -a, a)
+    mills_a, mills_b = mills_ratio(size), mills_ratio(b)
+    at_a = jnp.exp(-jnp.where(straddles, a * a / 2, 0.0))
+    at_b = jnp.exp(-jnp.where(straddles, b * b / 2, width * middle))
+    below_a = jnp.where(straddles, math.sqrt(2 * math.pi) - at_a * mills_a, mills_a)
+
+    # The two tails of a narrow interval cancel, and Taylor's series about its middle does not.
+    is_narrow = width * (1 + middle) < (0.1 if is_double(a) else 0.5)
+    ww = jnp.where(is_narrow, width, 0.0) ** 2
+    mw = (jnp.where(is_narrow, width, 0.0) * middle) ** 2
+    second, fourth = mw - ww, mw * (mw - 6 * ww) + 3 * ww * ww
+    sixth = mw * (mw * (mw - 15 * ww) + 45 * ww * ww) - 15 * ww**3
+    series = width * (1 + second / 24 + fourth / 1920 + sixth / 322560)
+    point = jnp.where(is_narrow, middle, jnp.where(straddles, 0.0, a))
+    return point, materialize(jnp.where(is_narrow, series, below_a - at_b * mills_b))
