@@ -37,6 +37,7 @@ def add_site_options(parser: Parser) -> None:
         group.add_argument(f"--{axis}", metavar="COLUMN", help=f"the planar coordinate {axis}")
     group.add_argument("--time", metavar="COLUMN", help="numbers or dates, which are correlated")
     _add_list(group, "--covariates", "columns that the location depends on")
+    group.add_argument("--exposure", metavar="COLUMN", help="the area, time or trials of a count")
     group.add_argument("--radius", type=float, default=EARTH_RADIUS, help="of the sphere, in km")
     group.add_argument("--metric", default="great-circle", help="great-circle (default) or chordal")
     add_format_options(parser)
@@ -51,7 +52,7 @@ def add_format_options(parser: Parser) -> None:
 
 def site_keywords(args: Args) -> dict[str, Any]:
     """What `read_csv` and `read_sites` take from `add_site_options`."""
-    names = *AXES, "radius", "metric", "encoding", "delimiter", "decimal"
+    names = *AXES, "exposure", "radius", "metric", "encoding", "delimiter", "decimal"
     lists = {"covariates": split(args.covariates), "na_values": args.na_values or None}
     return {name: getattr(args, name) for name in names} | lists
 
@@ -63,12 +64,21 @@ def add_data_options(parser: Parser, required: bool = True) -> None:
         parser, "--value", "the column of values, or one for each variable", required=required
     )
     parser.add_argument("--replicate", metavar="COLUMN", help="tells independent replicates apart")
+    parser.add_argument(
+        "--censored",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="reads values such as <0.5, or a column in which 1 marks a value below its limit",
+    )
     add_site_options(parser)
 
 
 def read_data(args: Args) -> Data:
     value = split(args.value)
-    return read_csv(args.file, value=value, replicate=args.replicate, **site_keywords(args))
+    censored = split([args.censored]) if isinstance(args.censored, str) else args.censored
+    columns = {"value": value, "replicate": args.replicate, "censored": censored}
+    return read_csv(args.file, **columns, **site_keywords(args))
 
 
 def add_model_options(parser: Parser, family: bool = True) -> None:

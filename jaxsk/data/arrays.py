@@ -1,11 +1,12 @@
 """Whatever a caller holds numbers in, turned into float64 arrays of our own."""
 
+import re
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxsk._core.arguments import as_list
 from jaxsk._core.errors import InputError
@@ -14,6 +15,7 @@ from jaxsk._core.parameters import is_traced
 # Text that stands for a missing value, in lower case.
 MISSING_TEXT = frozenset(["", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"])
 _LARGEST = 1e150  # above this, squares overflow
+_LIMIT = re.compile(r"\s*(?:(<=?|[≤⩽＜])|>=?|[≥⩾＞])\s*(?=[-+−]?[.,]?\d)")
 
 
 def as_numbers(values: Any, name: str, na_values: Any = None) -> Float[np.ndarray, "..."]:
@@ -83,8 +85,22 @@ def _parse(cells: np.ndarray, values: Any, name: str, codes: list[Any]) -> np.nd
     return np.array(parsed, np.float64).reshape(cells.shape)
 
 
+def split_limit(cell: str) -> tuple[str, str]:
+    """The sign, `<` or `>`, and the number of text such as `≤ 0.5`. Other text has no sign."""
+    match = _LIMIT.match(cell)
+    if match is None:
+        return "", cell
+    return "<" if match[1] else ">", cell[match.end() :]
+
+
 def _bad_cell(cells: np.ndarray, values: Any, name: str, flat: int, fault: str) -> InputError:
     text = repr(str(cells.flat[flat])[:40])
+    if split_limit(str(cells.flat[flat]))[0]:
+        return InputError(
+            f"{name} has {text} in {place_of(values, cells.shape, flat)}, which {fault}: if the "
+            "values have detection limits, pass censored=True. Else correct it, or mark it as "
+            f"missing with na_values=[{text}]."
+        )
     return InputError(
         f"{name} has {text} in {place_of(values, cells.shape, flat)}, which {fault}: "
         f"correct it, or mark it as missing (NaN in an array, na_values=[{text}] for a table)."
@@ -98,6 +114,13 @@ def place_of(values: Any, shape: tuple[int, ...], flat: int) -> str:
     if len(shape) > 1:
         return f"entry {tuple(map(int, np.unravel_index(flat, shape)))}"
     return f"row {flat}"
+
+
+def places_of(values: Any, wrong: Bool[np.ndarray, "..."]) -> str:
+    """Words for where the first few of these entries are, and for how many others there are."""
+    flats = np.flatnonzero(wrong)
+    first = ", ".join(place_of(values, wrong.shape, int(flat)) for flat in flats[:5])
+    return first if len(flats) <= 5 else f"{first} and {len(flats) - 5:,} more"
 
 
 def as_selection(index: Any, length: int) -> Any:

@@ -29,6 +29,11 @@ def check_fittable(data: Data, n_parameters: int, intercept: bool = True) -> Non
     for k, name in enumerate(names):
         if not seen[..., k].any():
             raise InputError(f"{name!r} has no observation: check its column, or leave it out.")
+        if np.isnan(_exact(data)[..., k]).all():
+            raise InputError(
+                f"All values of {name!r} are censored, in rows 0 to {len(data.sites) - 1:,}, and "
+                "limits alone cannot be fitted: check the flags, or add measured values."
+            )
     if (count := int(np.count_nonzero(seen))) < n_parameters:
         raise InputError(
             f"There are fewer observations ({count:,}) than the "
@@ -75,9 +80,9 @@ def describe_copies(data: Data) -> list[str]:
 
 def describe_ties(data: Data) -> list[str]:
     """A note on each variable that often takes one value, as counts and rainfall do."""
-    notes = []
+    notes, exact = [], _exact(data)
     for k, name in enumerate(data.variables or (data.name,)):
-        values = data.cube[..., k][~np.isnan(data.cube[..., k])]
+        values = exact[..., k][~np.isnan(exact[..., k])]
         # A value that fills so long a run of the sorted values is one of these quantiles.
         common = np.quantile(values[:: 1 + len(values) // 10_000], np.r_[0:1:9j], method="lower")
         count, value = max((np.count_nonzero(values == each), each) for each in set(common))
@@ -87,6 +92,13 @@ def describe_ties(data: Data) -> list[str]:
                 f"model is for values that vary continuously: the estimates may mislead."
             )
     return notes
+
+
+def _exact(data: Data) -> Float[np.ndarray, "replicates sites variables"]:
+    """The values, with NaN for those that are censored."""
+    if data.censored is None:
+        return data.cube
+    return np.where(data.censored.reshape(data.cube.shape) == 0, data.cube, np.nan)
 
 
 def _check_covariates(

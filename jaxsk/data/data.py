@@ -6,24 +6,22 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int8
 
 from jaxsk._core.arguments import as_list, as_names, counted
-from jaxsk._core.errors import InputError, warn
+from jaxsk._core.errors import InputError
 from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
 from jaxsk.data.arrays import as_numbers, as_selection, select
-from jaxsk.data.frames import (
-    column_of,
-    make_frame,
-    number_column,
-    site_columns,
-    site_numbers,
-)
+from jaxsk.data.censoring import as_flags, as_sides, read_limits, where_observed
+from jaxsk.data.exposure import check_exposed
+from jaxsk.data.frames import column_of, make_frame, site_columns, value_columns
 from jaxsk.data.geoframes import has_geometry
 from jaxsk.data.gridded import read_gridded
+from jaxsk.data.incomplete import without_incomplete
 from jaxsk.data.labels import replicate_numbers
 from jaxsk.data.missing_sentinels import warn_of_codes
+from jaxsk.data.replicates import LongTable
 from jaxsk.data.sites import EARTH_RADIUS, Sites
 from jaxsk.data.times import warn_of_date_numbers
 
@@ -31,8 +29,8 @@ from jaxsk.data.times import warn_of_date_numbers
 class Data(eqx.Module):
     """Values at sites. NaN, `None` or a masked entry is a missing value.
 
-    Sites that lack a coordinate or a covariate are left out, with a warning. A covariate that is
-    missing in only some replicates makes those values missing.
+    Sites that lack a coordinate, a covariate or their exposure are left out, with a warning. One
+    that is missing in only some replicates makes those values missing.
 
     Args:
         values: Shaped (sites,) or (replicates, sites), with a last axis if `variables` is given.
@@ -41,10 +39,21 @@ class Data(eqx.Module):
         variables: The names of several variables.
         name: What plots and tables call a single variable.
         replicate_labels: One label a replicate, such as its date.
+        censored: Shaped like the values: −1 or true where the value is at most the one given, +1
+            where it is at least that, and 0 where it is exact. `True` reads text such as `<0.5`.
+
+    Attributes:
+        censored: Those numbers in int8, with 0 at missing values; `None` if no value is censored.
+
+    Example:
+        >>> import jaxsk as sk
+        >>> sk.Data(["<0.5", 1.2, 3.0], sk.Sites(x=[0, 1, 2]), censored=True).censored.tolist()
+        [-1, 0, 0]
     """
 
     values: Float[np.ndarray, "..."]
     sites: Sites
+    censored: Int8[np.ndarray, "..."] | None
     variables: tuple[str, ...] | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
     replicate_labels: tuple[Any, ...] | None = eqx.field(static=True)
@@ -57,6 +66,7 @@ class Data(eqx.Module):
         *,
         name: str = "value",
         replicate_labels: Any = None,
+        censored: Any = None,
     ) -> None:
         if not isinstance(sites, Sites):
             raise InputError(
@@ -65,16 +75,25 @@ class Data(eqx.Module):
             )
         self.variables = None if variables is None else as_names(variables, "variable")
         self.name = str(name)
+        if censored is True:
+            values, censored = read_limits(_in_order(values, self.variables), "values")
         values = _as_values(values, sites, self.variables)
+        censored = as_sides(
+            None if censored is False else _in_order(censored, self.variables), values
+        )
         cube = _as_cube(values, self.variables)
         self.replicate_labels = _as_labels(replicate_labels, len(cube))
+        if not is_traced((values, sites)) and sites.exposure is not None:
+            check_exposed(sites.exposure, ~np.isnan(cube).all(axis=-1))
         if not is_traced(sites) and not sites.complete.all():
-            cube, sites = _without_incomplete(cube, sites)
+            cube, sites, kept = without_incomplete(cube, sites)
             values = _from_cube(cube, values.ndim, self.variables)
-        self.values, self.sites = values, sites
-        if not is_traced((values, sites)):
+            censored = _sides_at(censored, np.flatnonzero(kept), values, self.variables)
+        self.values, self.sites, self.censored = values, sites, censored
+        if not is_traced((values, sites, censored)):
+            exact = values if censored is None else np.where(censored == 0, values, np.nan)
             for k, variable in enumerate(self.variables or [self.name]):
-                warn_of_codes(cube[..., k], variable)
+                warn_of_codes(_as_cube(exact, self.variables)[..., k], variable)
             for k, covariate in enumerate(sites.covariate_names):
                 warn_of_codes(sites.covariates[..., k], covariate)
             for axis, column in zip(sites.axis_names, sites.coordinates.values(), strict=True):
@@ -100,6 +119,8 @@ class Data(eqx.Module):
         radius: float = EARTH_RADIUS,
         metric: str = "great-circle",
         na_values: Any = None,
+        exposure: Any = None,
+        censored: Any = None,
     ) -> Self:
         """Data from the named columns of a table with one row for each site and replicate.
 
@@ -113,18 +134,25 @@ class Data(eqx.Module):
                 then one site, and an absent row is a missing value.
             radius, metric: As for `Sites`.
             na_values: Numbers or text that stand for a missing value.
+            exposure: The column of the area, time or number of trials of each count.
+            censored: `True` reads values such as `<0.5` and `>100`. Or a column of flags for each
+                column of values: true, 1 or `<` marks a value below its limit, and `>` one above.
         """
         names = as_names(value, "value column")
         if not names:
             raise InputError("value= names no column: give one, or a list for several variables.")
-        table = np.column_stack([number_column(frame, name, na_values) for name in names])
+        table, sides = value_columns(frame, names, censored, na_values)
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-        columns = site_columns(frame, axes, time, covariates, na_values)
+        columns = site_columns(frame, axes, time, covariates, exposure, na_values)
         sites, labels = Sites(**columns, radius=radius, metric=metric), None
+        if exposure is not None:
+            check_exposed(columns["exposure"], ~np.isnan(table).all(axis=-1))
         if replicate is not None:
             numbers, labels = replicate_numbers(column_of(frame, replicate), na_values)
-            table, sites = _by_replicate(table, sites, numbers, len(labels))
-        return cls._from_table(table, sites, names, labels)
+            rows = LongTable(sites, numbers, len(labels))
+            table, sites = rows.arrange(table), rows.sites
+            sides = None if sides is None else rows.arrange(sides, absent=0)
+        return cls._from_table(table, sides, sites, names, labels)
 
     @classmethod
     def from_geodataframe(cls, frame: Any, *, value: Any, **options: Any) -> Self:
@@ -153,6 +181,8 @@ class Data(eqx.Module):
         radius: float = EARTH_RADIUS,
         metric: str = "great-circle",
         na_values: Any = None,
+        exposure: Any = None,
+        censored: Any = None,
     ) -> Self:
         """Data from a grid, or from stations along one dimension. NaN cells are missing values.
 
@@ -164,17 +194,24 @@ class Data(eqx.Module):
             covariates: Names of variables or coordinates, or a dict of DataArrays.
             replicate: The dimension of replicates. By default it is the one beside space, if any.
             radius, metric, na_values: As for `from_frame`.
+            exposure: The variable that holds the area, time or number of trials of each count.
+            censored: The variable of flags, which are those of `from_frame`.
         """
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
-        found = read_gridded(source, value, axes, covariates, replicate, na_values)
+        found = read_gridded(
+            source, value, axes, covariates, replicate, na_values, exposure, censored
+        )
         sites = Sites(**found.sites, radius=radius, metric=metric)
-        return cls._from_table(found.values, sites, found.names, found.labels)
+        return cls._from_table(found.values, found.sides, sites, found.names, found.labels)
 
     @classmethod
-    def _from_table(cls, table: Any, sites: Sites, names: tuple[str, ...], labels: Any) -> Self:
+    def _from_table(
+        cls, table: Any, sides: Any, sites: Sites, names: tuple[str, ...], labels: Any
+    ) -> Self:
         if len(names) > 1:
-            return cls(table, sites, names, replicate_labels=labels)
-        return cls(table[..., 0], sites, name=names[0], replicate_labels=labels)
+            return cls(table, sites, names, replicate_labels=labels, censored=sides)
+        sides = None if sides is None else sides[..., 0]
+        return cls(table[..., 0], sites, name=names[0], replicate_labels=labels, censored=sides)
 
     @property
     def cube(self) -> Float[np.ndarray, "replicates sites variables"]:
@@ -197,26 +234,42 @@ class Data(eqx.Module):
     def n_observed(self) -> int:
         return self.values.size - self.n_missing
 
+    @property
+    def n_censored(self) -> int:
+        return 0 if self.censored is None else int(np.count_nonzero(self.censored))
+
     def at(self, index: Any) -> Self:
         """The data at some of the sites, chosen by positions, a slice or a mask."""
         index = as_selection(index, len(self.sites))
         values = select(self.values, index, axis=-1 if self.variables is None else -2)
-        return evolve(self, values=values, sites=self.sites[index])
+        censored = _sides_at(self.censored, index, values, self.variables)
+        return evolve(self, values=values, sites=self.sites[index], censored=censored)
 
     def with_values(self, values: Any) -> Self:
-        """Other values of the same variables at the same sites, in any number of replicates."""
+        """Other values of the same variables and sites, in any replicates. None is censored."""
         values = _as_values(values, self.sites, self.variables)
         same = len(_as_cube(values, self.variables)) == self.n_replicates
-        return evolve(self, values=values, replicate_labels=self.replicate_labels if same else None)
+        labels = self.replicate_labels if same else None
+        return evolve(self, values=values, replicate_labels=labels, censored=None)
 
     def to_frame(self) -> pd.DataFrame:
-        """The long table that `from_frame` reads; replicates are in a column `replicate`."""
+        """The long table that `from_frame` reads.
+
+        It has the columns `replicate`, `exposure` and `censored` where there are such. With several
+        variables, the flags of `a` are in `a_censored`.
+        """
         cube, sites = np.asarray(self.cube), self.sites
-        if sites.covariates.ndim == 3:  # hide the stand-ins for covariates that were missing
-            unseen = np.isnan(cube).all(axis=-1, keepdims=True)
-            sites = evolve(sites, covariates=np.where(unseen, np.nan, sites.covariates))
+        unseen = np.isnan(cube).all(axis=-1)  # where stand-ins fill the gaps, which are hidden here
+        if sites.covariates.ndim == 3:
+            sites = evolve(sites, covariates=np.where(unseen[..., None], np.nan, sites.covariates))
+        if sites.exposure is not None and sites.exposure.ndim == 2:
+            sites = evolve(sites, exposure=np.where(unseen, np.nan, sites.exposure))
         columns = sites.columns(len(cube))
         columns += [(v, cube[..., k].ravel()) for k, v in enumerate(self.variables or [self.name])]
+        if self.censored is not None:
+            sides = np.asarray(self.censored).reshape(-1, self.n_variables)
+            names = [f"{v}_censored" for v in self.variables] if self.variables else ["censored"]
+            columns += [(name, as_flags(sides[:, k])) for k, name in enumerate(names)]
         if self.values.ndim > 1 + (self.variables is not None):
             labels = pd.Series(self.replicate_labels or range(len(cube)))
             columns.insert(0, ("replicate", labels.repeat(len(sites)).to_numpy()))
@@ -227,6 +280,8 @@ class Data(eqx.Module):
         if isinstance(self.values, np.ndarray):
             parts += [counted(self.n_replicates, "replicate")] if self.n_replicates > 1 else []
             parts += [f"{self.n_missing:,} missing"] if self.n_missing else []
+        if isinstance(self.censored, np.ndarray):
+            parts.append(f"{self.n_censored:,} censored")
         return f"Data({', '.join(parts)})"
 
 
@@ -240,11 +295,24 @@ def _from_cube(cube: Any, ndim: int, variables: tuple[str, ...] | None) -> Any:
     return values[0] if values.ndim > ndim else values
 
 
+def _in_order(table: Any, variables: tuple[str, ...] | None) -> Any:
+    """A frame whose columns are the variables is read by name."""
+    if isinstance(table, pd.DataFrame) and variables and set(variables) == set(table.columns):
+        return table[list(variables)]
+    return table
+
+
+def _sides_at(censored: Any, index: Any, values: Any, variables: tuple[str, ...] | None) -> Any:
+    """The sides at the chosen sites, which have these values."""
+    if censored is None:
+        return None
+    return where_observed(select(censored, index, axis=-1 if variables is None else -2), values)
+
+
 def _as_values(values: Any, sites: Sites, variables: tuple[str, ...] | None) -> Any:
     if variables == ():
         raise InputError("variables is empty: name each one, or leave it out for a single one.")
-    if isinstance(values, pd.DataFrame) and variables and set(variables) == set(values.columns):
-        values = values[list(variables)]
+    values = _in_order(values, variables)
     values = jnp.asarray(values) * 1.0 if is_traced(values) else as_numbers(values, "values")
     values = values if values.ndim else values[None]
     shape = (len(sites),) if variables is None else (len(sites), len(variables))
@@ -255,10 +323,11 @@ def _as_values(values: Any, sites: Sites, variables: tuple[str, ...] | None) -> 
             f"{shape} or (replicates, {', '.join(map(str, shape))}).{hint}"
         )
     replicates = len(_as_cube(values, variables))
-    if sites.covariates.ndim == 3 and len(sites.covariates) != replicates:
+    if sites.n_replicates is not None and sites.n_replicates != replicates:
+        what = "covariates" if sites.covariates.ndim == 3 else "exposures"
         raise InputError(
-            f"The covariates have {counted(len(sites.covariates), 'replicate')} and the values "
-            f"{replicates:,}: give both the same, or one row of covariates a site."
+            f"The {what} have {counted(sites.n_replicates, 'replicate')} and the values "
+            f"{replicates:,}: give both the same, or one row of {what} a site."
         )
     return values
 
@@ -270,56 +339,3 @@ def _as_labels(labels: Any, replicates: int) -> tuple[Any, ...] | None:
     if not len(labels) == len(set(labels)) == replicates:
         raise InputError(f"replicate_labels must hold {counted(replicates, 'different label')}.")
     return labels
-
-
-def _without_incomplete(cube: Any, sites: Sites) -> tuple[Any, Sites]:
-    """Drops the sites that no replicate can use, and blanks the values that lack a covariate."""
-    gaps = np.atleast_2d(np.isnan(sites.covariates).any(axis=-1))
-    usable = ~(gaps.all(axis=0) | np.isnan(sites.points).any(axis=-1))
-    _report_left_out(usable, "a coordinate or covariate")
-    cube, sites, gaps = cube[:, usable], sites[usable], gaps[:, usable, None]
-    if not gaps.any():
-        return cube, sites
-    xp: Any = jnp if is_traced(cube) else np
-    if xp is np and (lost := int(np.sum(gaps & ~np.isnan(cube)))):
-        warn(f"Left out {counted(lost, 'observation')} for which a covariate is missing.")
-    # The stand-in meets only missing values, but a NaN there would spoil every gradient.
-    typical = np.nanmedian(sites.covariates, axis=(0, 1))
-    filled = np.where(np.isnan(sites.covariates), typical, sites.covariates)
-    return xp.where(gaps, np.nan, cube), evolve(sites, covariates=filled)
-
-
-def _report_left_out(usable: Bool[np.ndarray, " rows"], cause: str) -> None:
-    if usable.all():
-        return
-    if not usable.any():
-        raise InputError(f"In every row {cause} is missing: check those columns.")
-    warn(f"Left out {counted(int(np.sum(~usable)), 'row')} in which {cause} is missing.")
-
-
-def _by_replicate(
-    table: Float[np.ndarray, "rows variables"],
-    rows: Sites,
-    replicate: Int[np.ndarray, " rows"],
-    n_replicates: int,
-) -> tuple[Float[np.ndarray, "replicates sites variables"], Sites]:
-    """Arranges a long table. Covariates get an axis of replicates only if they vary."""
-    usable = (replicate >= 0) & ~np.isnan(rows.points).any(axis=-1)
-    _report_left_out(usable, "a coordinate or the replicate")
-    table, rows, replicate = table[usable], rows[usable], replicate[usable]
-    site = site_numbers(rows.points, replicate)
-    sites = rows[np.unique(site, return_index=True)[1]]
-    if n_replicates * len(sites) > max(50_000_000, 20 * len(rows)):
-        raise InputError(
-            f"The {len(rows):,} rows spread over {n_replicates:,} replicates and {len(sites):,} "
-            f"sites, so that nearly every value would be missing: check the replicate column."
-        )
-
-    def arranged(columns: np.ndarray) -> np.ndarray:
-        cube = np.full((n_replicates, len(sites), columns.shape[-1]), np.nan)
-        cube[replicate, site] = columns
-        return cube
-
-    if not np.array_equal(sites.covariates[site], rows.covariates, equal_nan=True):
-        sites = evolve(sites, covariates=arranged(rows.covariates))
-    return arranged(table), sites

@@ -1,4 +1,4 @@
-"""Columns of a table: finding them by name, and arranging long tables by replicate and site."""
+"""Columns of a table, found by name and read as numbers."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int8
 
 from jaxsk._core.arguments import as_names
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.data.arrays import as_numbers
+from jaxsk.data.censoring import flag_names, join_sides, read_limits
 from jaxsk.data.geoframes import has_geometry, point_columns
 from jaxsk.data.times import as_times
 
@@ -71,8 +72,25 @@ def number_column(frame: Any, name: Any, na_values: Any) -> pd.Series:
     return pd.Series(as_numbers(column, f"The column {name!r}", na_values), column.index)
 
 
+def value_columns(
+    frame: Any, names: tuple[str, ...], censored: Any, na_values: Any
+) -> tuple[Float[np.ndarray, "rows variables"], Int8[np.ndarray, "rows variables"] | None]:
+    """The values in the named columns, and with `censored` the side of each."""
+    flags = flag_names(censored, len(names))
+    if censored is None or (isinstance(censored, bool | np.bool_) and not censored):
+        return np.column_stack([number_column(frame, name, na_values) for name in names]), None
+    values, sides = [], []
+    for name, flag in zip(names, flags, strict=True):
+        numbers, side = read_limits(column_of(frame, name), f"The column {name!r}", na_values)
+        if flag is not None:
+            side = join_sides(side, column_of(frame, flag), f"The column {flag!r}")
+        values.append(numbers)
+        sides.append(side)
+    return np.column_stack(values), np.column_stack(sides)
+
+
 def site_columns(
-    frame: Any, axes: dict[str, Any], time: Any, covariates: Any, na_values: Any
+    frame: Any, axes: dict[str, Any], time: Any, covariates: Any, exposure: Any, na_values: Any
 ) -> dict[str, Any]:
     """The coordinates and covariates that `Sites` takes, from the names of their columns.
 
@@ -93,6 +111,7 @@ def site_columns(
     return {
         **columns,
         "covariates": {name: number_column(frame, name, na_values) for name in names},
+        "exposure": None if exposure is None else number_column(frame, exposure, na_values),
         "axis_names": tuple(map(str, axes.values())),
     }
 
@@ -105,13 +124,3 @@ def make_frame(columns: list[tuple[str, np.ndarray]]) -> pd.DataFrame:
             name += "_"
         kept[name] = column
     return pd.DataFrame(kept)
-
-
-def site_numbers(
-    points: Float[np.ndarray, "rows dim"], replicate: Int[np.ndarray, " rows"]
-) -> Int[np.ndarray, " rows"]:
-    """Each row's site, in order of appearance. A replicate's second row at a place is a new one."""
-    table = pd.DataFrame(points + 0.0)
-    place = table.groupby(list(table.columns), sort=False).ngroup()
-    visit = place.groupby([place, replicate], sort=False).cumcount()
-    return pd.factorize(place * len(table) + visit)[0]

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsk._core.arguments import as_names
+from jaxsk._core.arguments import as_list, as_names
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.data.arrays import as_numbers
+from jaxsk.data.censoring import flag_names, read_flags
 from jaxsk.data.frames import axes_given, folded
 from jaxsk.data.times import as_times
 
@@ -25,13 +26,21 @@ class Gridded(NamedTuple):
     """What `Data` and `Sites` take. `values` is (sites, variables), after any replicates."""
 
     values: np.ndarray
+    sides: np.ndarray | None
     names: tuple[str, ...]
     sites: dict[str, Any]
     labels: Any
 
 
 def read_gridded(
-    source: Any, value: Any, axes: dict[str, Any], covariates: Any, replicate: Any, na_values: Any
+    source: Any,
+    value: Any,
+    axes: dict[str, Any],
+    covariates: Any,
+    replicate: Any,
+    na_values: Any,
+    exposure: Any,
+    censored: Any,
 ) -> Gridded:
     """Flattens the dimensions that the coordinates span into sites. One other is replicates."""
     dataset = _as_dataset(source, value)
@@ -44,7 +53,7 @@ def read_gridded(
     coordinates = {axis: _entry(dataset, name) for axis, name in axes.items()}
     spatial = {dim for coordinate in coordinates.values() for dim in coordinate.dims}
     names = as_names(value, "variable") or _only_variable(
-        dataset, spatial, (*trends, *axes.values())
+        dataset, spatial, (*trends, *axes.values(), exposure, *as_list(censored))
     )
     arrays = [_entry(dataset, name) for name in names]
     sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
@@ -64,8 +73,19 @@ def read_gridded(
     }
     sites["covariates"] = {name: flat(_entry(dataset, name), na_values) for name in trends}
     values = np.stack([flat(array, na_values, False) for array in arrays], axis=-1)
+    if exposure is not None:
+        sites["exposure"] = flat(_entry(dataset, exposure), na_values)
+    sides = np.zeros(values.shape, np.int8)
+    for k, flag in enumerate(flag_names(censored, len(names))):
+        if flag is not None:
+            sides[..., k] = flat(_entry(dataset, flag), None, False, _flags)
     labels = dataset.indexes.get(replicate)
-    return Gridded(values, names, sites | {"axis_names": tuple(map(str, axes.values()))}, labels)
+    sites["axis_names"] = tuple(map(str, axes.values()))
+    return Gridded(values, sides, names, sites, labels)
+
+
+def _flags(cells: np.ndarray, name: str, _: Any) -> np.ndarray:
+    return read_flags(cells, name)
 
 
 def _as_dataset(source: Any, value: Any) -> Any:

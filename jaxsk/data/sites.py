@@ -16,6 +16,7 @@ from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
 from jaxsk.data.arrays import as_numbers, as_selection, place_of, rounding, select
+from jaxsk.data.exposure import as_exposure
 from jaxsk.data.frames import axes_given, make_frame, site_columns
 from jaxsk.data.times import as_times, to_dates, to_days
 from jaxsk.geometry import Space
@@ -28,7 +29,7 @@ _DECIMALS = 12  # of a degree of longitude: a tenth of a micrometre on the Earth
 class Sites(eqx.Module):
     """Points on a line, in a plane or a volume (`x`, `y`, `z`), or on a sphere (`lon`, `lat`).
 
-    A row with a missing coordinate or covariate is kept, and `complete` marks the others.
+    A row with a missing coordinate, covariate or exposure is kept, and `complete` marks the others.
 
     Args:
         x, y, z: One to three Cartesian axes, in one unit. A single number serves every site.
@@ -40,18 +41,22 @@ class Sites(eqx.Module):
             that vary by replicate have a leading axis of replicates.
         axis_names: What a table calls the coordinates, in the order x, y, z or lon, lat, and
             then time.
+        exposure: For counts, the area, time or number of trials at each site. It is shaped
+            (sites,) or (replicates, sites), and is 1 where none is given.
 
     Attributes:
         points: Cartesian coordinates, which on the sphere have three axes. Any time is one more
             column: for a date, the days since 1970.
         space: What measures distance between `points`.
         covariates: Shaped (sites, k) or (replicates, sites, k), where k may be 0.
+        exposure: As given, in float64, or `None`.
         has_dates: Whether the times were given as dates.
         radius, metric: As given on the sphere; `None` and `"euclidean"` elsewhere.
     """
 
     points: Float[np.ndarray, "sites dim"]
     covariates: Float[np.ndarray, "*replicates sites k"]
+    exposure: Float[np.ndarray, "*replicates sites"] | None
     _degrees: Float[np.ndarray, "sites 2"] | None
     space: Space = eqx.field(static=True)
     radius: float | None = eqx.field(static=True)
@@ -74,6 +79,7 @@ class Sites(eqx.Module):
         metric: str = "great-circle",
         covariates: Any = None,
         axis_names: Any = None,
+        exposure: Any = None,
     ) -> None:
         axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
         dim, timed, self.has_dates = len(axes), time is not None, False
@@ -100,6 +106,9 @@ class Sites(eqx.Module):
             self.points, self._degrees = table, None
             self.space = Space(dim, timed=timed)
         self.covariate_names, self.covariates = _covariate_table(covariates, len(table))
+        self.exposure = as_exposure(exposure, len(table))
+        if len(self._replicate_counts()) > 1:
+            raise InputError("The covariates and the exposure must have the same replicates.")
 
     @classmethod
     def from_frame(
@@ -116,10 +125,11 @@ class Sites(eqx.Module):
         radius: float = EARTH_RADIUS,
         metric: str = "great-circle",
         na_values: Any = None,
+        exposure: Any = None,
     ) -> Self:
         """One site for each row, from the named columns. `na_values` lists codes for missing."""
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-        columns = site_columns(frame, axes, time, covariates, na_values)
+        columns = site_columns(frame, axes, time, covariates, exposure, na_values)
         return cls(**columns, radius=radius, metric=metric)
 
     @property
@@ -171,9 +181,27 @@ class Sites(eqx.Module):
 
     @property
     def complete(self) -> Bool[np.ndarray, " sites"]:
-        """Which sites have all their coordinates, and all their covariates in every replicate."""
-        gaps = np.atleast_2d(np.isnan(self.covariates).any(axis=-1)).any(axis=0)
-        return ~(gaps | np.isnan(self.points).any(axis=-1))
+        """Which sites have their coordinates, and their covariates and exposure throughout."""
+        return ~(self.gaps.any(axis=0) | np.isnan(self.points).any(axis=-1))
+
+    @property
+    def gaps(self) -> Bool[np.ndarray, "#replicates sites"]:
+        """Where a covariate is missing, or the exposure is missing or 0."""
+        gaps = np.isnan(self.covariates).any(axis=-1)
+        if self.exposure is not None:
+            gaps = gaps | ~(self.exposure > 0)
+        return np.atleast_2d(gaps)
+
+    @property
+    def n_replicates(self) -> int | None:
+        """Over how many replicates the covariates or the exposure vary; `None` if neither does."""
+        return max(self._replicate_counts(), default=None)
+
+    def _replicate_counts(self) -> set[int]:
+        counts = {len(self.covariates)} if self.covariates.ndim == 3 else set()
+        if self.exposure is not None and self.exposure.ndim == 2:
+            counts.add(len(self.exposure))
+        return counts
 
     def distance(self, i: Any, j: Any) -> Float[Any, "..."]:
         """The distances in space between the sites at these positions, which broadcast."""
@@ -181,18 +209,19 @@ class Sites(eqx.Module):
         return self.space.distance(points[i], points[j])
 
     def to_frame(self) -> pd.DataFrame:
-        """Coordinates and covariates. If those vary, one row for each replicate and site."""
-        if self.covariates.ndim == 2:
+        """Coordinates, covariates and exposure. If those vary, a row a replicate and site."""
+        if self.n_replicates is None:
             return make_frame(self.columns())
-        labels = np.repeat(np.arange(len(self.covariates)), len(self))
-        return make_frame([("replicate", labels), *self.columns(len(self.covariates))])
+        labels = np.repeat(np.arange(self.n_replicates), len(self))
+        return make_frame([("replicate", labels), *self.columns(self.n_replicates)])
 
     def columns(self, replicates: int = 1) -> list[tuple[str, np.ndarray]]:
         """The named columns of a long table, in which sites run fastest."""
         covariates = zip(self.covariate_names, np.moveaxis(self.covariates, -1, 0), strict=True)
+        exposure = [] if self.exposure is None else [("exposure", self.exposure)]
         return [
             (name, np.broadcast_to(column, (replicates, len(self))).flatten())
-            for name, column in [*self.coordinates.items(), *covariates]
+            for name, column in [*self.coordinates.items(), *covariates, *exposure]
         ]
 
     def __len__(self) -> int:
@@ -204,6 +233,7 @@ class Sites(eqx.Module):
             self,
             points=select(self.points, index),
             covariates=select(self.covariates, index, axis=-2),
+            exposure=None if self.exposure is None else select(self.exposure, index, axis=-1),
             _degrees=None if self._degrees is None else select(self._degrees, index),
         )
 
@@ -211,7 +241,8 @@ class Sites(eqx.Module):
         size = counted(len(self), "site") if hasattr(self.points, "shape") else "sites"
         metric = "" if self.radius is None else f", {self.metric} distance in {self.unit}"
         names = f", covariates {', '.join(self.covariate_names)}" if self.covariate_names else ""
-        return f"Sites({size} in ({', '.join(self._axes)}){metric}{names})"
+        exposure = "" if self.exposure is None else ", with exposure"
+        return f"Sites({size} in ({', '.join(self._axes)}){metric}{names}{exposure})"
 
 
 def _coordinate_table(axes: dict[str, Any]) -> Float[np.ndarray, "sites axes"]:

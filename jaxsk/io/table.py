@@ -8,14 +8,14 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
 from jaxsk._core.arguments import as_list, counted
 from jaxsk._core.errors import InputError, warn
-from jaxsk.data.arrays import MISSING_TEXT
+from jaxsk.data.arrays import MISSING_TEXT, split_limit
 from jaxsk.data.frames import find_column, folded
 from jaxsk.data.times import holds_dates
 from jaxsk.io.decimals import marks_in, tidy, with_points
@@ -38,10 +38,12 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     time: Any = None,
+    limits: Sequence[Any] = (),
 ) -> pd.DataFrame:
     """Reads the columns named in `numbers` and in `labels`, and calls them by those names.
 
-    The column `time` is read as text if it holds dates, and else as numbers.
+    The column `time` is read as text if it holds dates, and else as numbers. Those of `numbers`
+    that are in `limits` may hold text such as `< 0,5`, which becomes `<0.5`.
     """
     labels = labels + as_list(time)
     if decimal not in (None, ".", ","):
@@ -54,9 +56,11 @@ def read_table(
     codes = {code.strip() for code in as_list(na_values) if isinstance(code, str)}
     body = _without_total(source.text[header.size :].removesuffix(b"```\n"))  # as in Markdown
 
+    signed = {positions[str(name)] for name in limits}
+
     def read(types: dict[int, type]) -> pd.DataFrame:
         table = _read_clean(body, header, types, codes, decimal)
-        return _read_any(body, header, types, codes, decimal) if table is None else table
+        return _read_any(body, header, types, codes, decimal, signed) if table is None else table
 
     table = read(types)
     k = None if time is None else positions[str(time)]
@@ -129,7 +133,12 @@ def _is_regular(body: bytes, header: Header, rows: int) -> bool:
 
 
 def _read_any(
-    body: bytes, header: Header, types: dict[int, type], codes: set[str], decimal: str | None
+    body: bytes,
+    header: Header,
+    types: dict[int, type],
+    codes: set[str],
+    decimal: str | None,
+    signed: set[int],
 ) -> pd.DataFrame:
     rows = _rows(body, header)
     start = list(itertools.islice(rows, _SAMPLE))
@@ -139,6 +148,10 @@ def _read_any(
         cells.append(["" if row[k].strip() in codes else row[k] for k in types])
     table = pd.DataFrame(cells, lines, list(types), dtype=object)
     numbers = [k for k, kind in types.items() if kind is float]
+    signs = {}
+    for k in signed:
+        parts = pd.DataFrame(map(split_limit, table[k].tolist()), lines, [0, 1], dtype=object)
+        signs[k], table[k] = parts[0], parts[1]
     for k in numbers:
         table[k] = pd.Series(map(tidy, table[k].tolist()), lines, dtype=object)
     marks = marks_in(table[numbers].to_numpy().ravel().tolist())
@@ -146,6 +159,8 @@ def _read_any(
         marks = marks_in(tidy(cell) for _, row in start for cell in row)
     for k in numbers:
         table[k] = with_points(table[k], header.names[k].strip(), decimal, marks, header.delimiter)
+    for k in signed:
+        table[k] = signs[k] + table[k]
     return table
 
 

@@ -29,7 +29,10 @@ def match_targets(sites: Sites, data: Data, model: Model) -> Sites:
         _refuse_gaps(column, f"The coordinate {name}")
     if ours.radius is not None and (sites.radius, sites.metric) != (ours.radius, ours.metric):
         moved = Sites(**theirs, radius=ours.radius, metric=ours.metric)
-        sites = evolve(moved, covariates=sites.covariates, covariate_names=sites.covariate_names)
+        kept = "covariates", "covariate_names", "exposure"
+        sites = evolve(moved, **{name: getattr(sites, name) for name in kept})
+    if sites.exposure is not None:
+        _check_exposure(sites.exposure, data)
     names = ours.covariate_names if model.location_rule.uses_covariates else ()
     covariates = sites.covariates[..., _positions(names, sites.covariate_names)]
     for k, name in enumerate(names):
@@ -43,6 +46,15 @@ def match_targets(sites: Sites, data: Data, model: Model) -> Sites:
     if not names:
         return without_covariates(sites)
     return evolve(sites, covariates=covariates, covariate_names=names)
+
+
+def _check_exposure(exposure: np.ndarray, data: Data) -> None:
+    _refuse_gaps(np.where(exposure > 0, exposure, np.nan), "A positive exposure")
+    if exposure.ndim == 2 and len(exposure) != data.n_replicates:
+        raise InputError(
+            f"The targets' exposure has {counted(len(exposure), 'replicate')} and the data "
+            f"{data.n_replicates:,}: give both the same, or one exposure a target."
+        )
 
 
 def without_covariates(sites: Sites) -> Sites:

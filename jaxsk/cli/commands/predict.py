@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk._core.arguments import as_list
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.modules import evolve
 from jaxsk.bayes.partitioned import ExtremesPosterior
@@ -41,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the file of --at, where it differs from the fit's")
     for axis in options.AXES:
         group.add_argument(f"--{axis}", metavar="COLUMN")
+    group.add_argument("--exposure", metavar="COLUMN", help="that of each target (default: 1)")
     group.add_argument("--replicate", metavar="COLUMN", help="if covariates vary by replicate")
     options.add_format_options(parser)
 
@@ -130,8 +132,11 @@ def _read(args: argparse.Namespace, result: Fitted, axes: dict[str, Any]) -> Sit
     names, labels = _needed(result), [args.replicate] if args.replicate else []
     form = args.na_values, args.encoding, args.delimiter, args.decimal
     places = [name for axis, name in axes.items() if axis != "time"]
-    frame = read_table(args.at, [*places, *names], labels, *form, time=axes.get("time"))
+    frame = read_table(
+        args.at, [*places, *names, *as_list(args.exposure)], labels, *form, time=axes.get("time")
+    )
     columns: dict[str, Any] = axes | {"covariates": names, "na_values": args.na_values}
+    columns["exposure"] = args.exposure
     if labels:
         rows = Data.from_frame(frame.assign(_row=1), value="_row", replicate=labels[0], **columns)
         return _by_replicate(rows, result.data)
@@ -153,8 +158,12 @@ def _by_replicate(rows: Data, data: Data) -> Sites:
             raise InputError(
                 f"Replicate {label} is incomplete: give it a full row for each target."
             )
-    covariates, order = rows.sites.covariates, [found[label] for label in wanted]
-    return evolve(rows.sites, covariates=covariates[order] if covariates.ndim == 3 else covariates)
+    sites, order = rows.sites, [found[label] for label in wanted]
+    if sites.covariates.ndim == 3:
+        sites = evolve(sites, covariates=sites.covariates[order])
+    if sites.exposure is not None and sites.exposure.ndim == 2:
+        sites = evolve(sites, exposure=sites.exposure[order])
+    return sites
 
 
 def _plot(prediction: Prediction, levels: np.ndarray, path: str) -> None:
