@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxsk import likelihoods, special
+from jaxsk import likelihoods, margins, special
 from jaxsk._core.errors import InputError, InputWarning
 from jaxsk._core.parameters import Interval, parameter
 from jaxsk.bayes import Adjustment, Posterior, factor, sample_posterior
@@ -42,6 +42,8 @@ from jaxsk.io import load, read_csv, read_sites, save
 from jaxsk.likelihoods.loglik import loglik
 from jaxsk.likelihoods.vecchia import vecchia_terms
 from jaxsk.models import (
+    ChiSquare,
+    Copula,
     Field,
     Gaussian,
     MomentMatched,
@@ -82,6 +84,8 @@ __all__ = [
     "Anisotropic",
     "Askey",
     "Cauchy",
+    "ChiSquare",
+    "Copula",
     "Correlation",
     "Cutoff",
     "Dagum",
@@ -141,6 +145,7 @@ __all__ = [
     "likelihoods",
     "load",
     "loglik",
+    "margins",
     "model_tail_dependence",
     "outliers",
     "parameter",

@@ -10,8 +10,8 @@ import zipfile
 from helpers import ROOT
 
 LAYERS = (
-    "_core _backend special geometry correlations models data pairs conditioning simulation "
-    "prediction likelihoods fitting uncertainty bayes diagnostics io plots cli"
+    "_core _backend special geometry correlations margins models data pairs conditioning "
+    "latent simulation prediction likelihoods fitting uncertainty bayes diagnostics io plots cli"
 )
 
 USE = """

@@ -12,7 +12,7 @@ from jaxsk._backend.threads import map_in_threads, n_cores
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # more would wait for the interpreter
-_ENTRIES = 2**14  # in one call of `map_entries`
+_ENTRIES, _COSTLY_ENTRIES = 2**14, 2**10  # in one call of `map_entries`
 
 
 def batches(count: int, size: int) -> list[slice]:
@@ -36,21 +36,29 @@ def padded(array: np.ndarray, size: int) -> np.ndarray:
     return array.take(np.arange(size), axis=0, mode="clip")
 
 
-def map_entries(function: Callable[..., Any], constant: Any, *columns: Any) -> np.ndarray:
+def map_entries(
+    function: Callable[..., Any], constant: Any, *columns: Any, is_costly: bool = False
+) -> np.ndarray:
     """A compiled `function(constant, *columns)` that takes each entry of the columns alone.
 
     The columns broadcast, and may be pytrees such as a `Lag`. Axes that the function adds come
-    after theirs.
+    after theirs. One that `is_costly`, as a search is, gets short batches on every core.
     """
     leaves, structure = jax.tree.flatten(columns)
-    arrays = np.broadcast_arrays(*leaves)
+    arrays, size = np.broadcast_arrays(*leaves), _COSTLY_ENTRIES if is_costly else _ENTRIES
     shape, flat = arrays[0].shape, [array.ravel() for array in arrays]
-    result = np.empty(0)
+
+    def of_batch(part: slice) -> np.ndarray:
+        inputs = jax.tree.unflatten(structure, [padded(each[part], size) for each in flat])
+        return np.asarray(function(constant, *inputs))[: part.stop - part.start]
+
+    parts = batches(len(flat[0]), size)
+    if not parts:
+        return np.empty(shape)
     with own_settings():
-        for part in batches(len(flat[0]), _ENTRIES):
-            inputs = jax.tree.unflatten(structure, [padded(each[part], _ENTRIES) for each in flat])
-            found = np.asarray(function(constant, *inputs))
-            if part.start == 0:
-                result = np.empty((len(flat[0]), *found.shape[1:]))
-            result[part] = found[: part.stop - part.start]
+        first = of_batch(parts[0])  # which compiles, before any other thread would too
+        result = np.empty((len(flat[0]), *first.shape[1:]))
+        others = map_batches(of_batch, parts[1:]) if is_costly else map(of_batch, parts[1:])
+        for part, found in zip(parts, itertools.chain([first], others), strict=True):
+            result[part] = found
     return result.reshape(shape + result.shape[1:])

@@ -1,6 +1,9 @@
 """How much memory there is, and the refusal of a job that needs more."""
 
 import os
+from typing import Any
+
+import numpy as np
 
 from jaxsk._core.errors import InputError
 
@@ -26,3 +29,11 @@ def require_memory(needed: float, job: str, way_out: str, share: float = 0.5) ->
             f"{job} would take too much memory, about {needed / 2**30:,.1f} GB where this machine "
             f"can spare {allowed / 2**30:,.1f}: {way_out}."
         )
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros at a multiple of 64 bytes, which a CPU device uses in place and does not copy."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    buffer = np.zeros(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start + size].view(dtype).reshape(shape)

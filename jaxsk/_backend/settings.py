@@ -37,5 +37,5 @@ def own_settings() -> Iterator[None]:
 
 
 def has_own_settings() -> bool:
-    """Whether this thread is inside `own_settings`. A quick job would feel the 20 µs of entering."""
+    """Whether this thread is inside `own_settings`. A quick job feels the 20 µs of entering."""
     return getattr(_thread, "has_them", False)

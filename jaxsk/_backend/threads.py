@@ -34,11 +34,14 @@ def map_in_threads(function: Callable[[int], T], count: int, threads: int) -> li
             for _ in tasks:  # after an error or Ctrl-C, the other threads start nothing more
                 pass
 
+    if hasattr(_worker, "settings"):  # a task that waited for the pool might wait for itself
+        threads = 1
     others = [_pool(os.getpid()).submit(work) for _ in range(min(threads, count) - 1)]
     with contextlib.nullcontext() if has_own_settings() else own_settings():
         work()
     for other in others:
-        other.result()
+        if not other.cancel():  # one that has not begun has nothing left to do
+            other.result()
     return [results[k] for k in range(count)]
 
 

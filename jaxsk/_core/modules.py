@@ -17,10 +17,14 @@ Module = TypeVar("Module", bound=eqx.Module)
 
 
 class Role(NamedTuple):
-    """How a module names the parameters of one of the modules that it holds."""
+    """How a module names the parameters of one of the modules that it holds.
+
+    A part that `is_stripped` has `None` for parameters that it has given up, and never gets them.
+    """
 
     of_time: bool = False
     number: int | None = None
+    is_stripped: bool = False
 
     def name(self, own: str) -> str:
         prefix = "time_" if self.of_time else ""
@@ -31,7 +35,7 @@ class Role(NamedTuple):
         return {self.name(name): value for name, value in values.items()}
 
 
-PLAIN, IN_TIME = Role(), Role(of_time=True)
+PLAIN, IN_TIME, STRIPPED = Role(), Role(of_time=True), Role(is_stripped=True)
 
 
 def holding(role: Role = PLAIN) -> Any:

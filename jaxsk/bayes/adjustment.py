@@ -84,9 +84,10 @@ class Adjustment:
     def check(self, model: Model, data: Data, pairs: Any) -> None:
         """Refuses a bound model, data or pairs other than those of the fit."""
         fit, way_out = self.result, "fit these, and take the adjustment from that fit"
-        if not _same(data.values, fit.data.values) or not _same(
-            *(each.sites.covariates for each in (data, fit.data))
-        ):
+        arrays = (
+            (d.values, d.censored, d.sites.covariates, d.sites.exposure) for d in (data, fit.data)
+        )
+        if not _same(*arrays):
             raise InputError(f"The adjustment comes from a fit of other data: {way_out}.")
         if isinstance(pairs, VecchiaTerms) and pairs.n_neighbors == fit.neighbors:
             pairs.check(data)

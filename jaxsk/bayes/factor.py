@@ -92,7 +92,9 @@ def _likelihood(
         adjustment.check(model, data, pairs)
         return evolve(AdjustedLikelihood.of(adjustment.result, adjustment), data=data)
     terms = check_terms(kind, model, data, pairs)
-    if model.jumps_at_location and is_traced((model.loc, model.beta)):
+    if model.jumps_at_location and is_traced(
+        model if model.has_margin else (model.loc, model.beta)
+    ):
         warn(
             f"The likelihood of {type(model).__name__} jumps in loc and beta, which gradients do "
             "not see: give adjustment= the Uncertainty of a fit, or fix them."

@@ -129,8 +129,10 @@ def _default(estimate: Estimate, name: str) -> Any:
 def _sizes(estimate: Estimate) -> tuple[np.ndarray, ...]:
     """Each variable's mean and spread, the slopes that explain all that, and how they move loc."""
     data, model = estimate.result.data, estimate.result.model
-    mean, spread = np.nanmean(data.cube, axis=(0, 1)), np.nanstd(data.cube, axis=(0, 1))
-    if not model.location_rule.adds:  # then the data's units say little of the parameters'
+    rule = model.location_rule
+    linked = rule.linked(data.cube, rule.exposure(data.sites))
+    mean, spread = np.nanmean(linked, axis=(0, 1)), np.nanstd(linked, axis=(0, 1))
+    if not (rule.has_link and spread.all()):  # then the data's units say little of the parameters'
         mean, spread = np.ravel(model.loc), np.maximum(spread, 1.0)
     table = data.sites.covariates
     table = table.reshape(math.prod(table.shape[:-1]), table.shape[-1])

@@ -83,6 +83,8 @@ def _margin(source: Model | Fitted, variable: Any) -> Model:
     """The field of one variable, with no covariates."""
     model = source.model if isinstance(source, Fitted) else source
     expect(model, Model, "StudentT(Exponential()), or the result of a fit")
+    if model.has_margin:  # which leaves the ranks as they are
+        model = model.location_rule.dependence
     model = model.location_rule.without_covariates().for_variables(model.n_variables)
     if isinstance(source, Fitted):
         return model.marginal(find_variable(source.data, variable))

@@ -1,20 +1,30 @@
 """The values that a diagnostic looks at: those of the data, or what a fit's covariates leave."""
 
 import numbers
+import weakref
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.modules import evolve
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.data import Data
 from jaxsk.fitting import FitResult
+from jaxsk.latent.observations import goes_through_latent, has_intervals
+from jaxsk.models.model import Model
+from jaxsk.prediction.latent.draws import draw_at_data
+from jaxsk.prediction.latent.neighborhoods import observed_intervals
+from jaxsk.prediction.latent.setting import LatentSetting
 
 Fitted: TypeAlias = FitResult | ExtremesPosterior  # each has its `data` and a `model`
 Source: TypeAlias = Data | Fitted
+
+# A page of plots asks for them many times.
+_LATENT: weakref.WeakKeyDictionary[FitResult, Data] = weakref.WeakKeyDictionary()
 
 
 def data_of(source: Source) -> Data:
@@ -25,13 +35,43 @@ def data_of(source: Source) -> Data:
 
 
 def residuals(source: Source) -> Data:
-    """Data as they are, or a fit's data less `covariates @ beta`."""
+    """Data as they are, or a fit's data less `covariates @ beta`.
+
+    A copula, or a fit of censored data, gives its latent field instead. Where that is known only
+    to lie in intervals, it is one draw given them all, and always the same.
+    """
     data = data_of(source)
+    if shows_latent(source):
+        return _latent_values(source)
     if not isinstance(source, Fitted) or not source.model.location_rule.uses_covariates:
         return data
     rule = source.model.location_rule
     cube = rule.residuals(data.cube, rule.effect(data.sites))
     return evolve(data, values=cube.reshape(data.values.shape))
+
+
+def shows_latent(source: Source) -> bool:
+    """Whether the `residuals` are the values of a latent field."""
+    return isinstance(source, FitResult) and goes_through_latent(source.model, source.data)
+
+
+def residual_model(source: Fitted) -> Model:
+    """The field that a fit's `residuals` should follow."""
+    if not shows_latent(source):
+        return source.model
+    with own_settings():
+        return source.model.location_rule.dependence
+
+
+def _latent_values(result: Any) -> Data:
+    if result not in _LATENT:
+        data, field = result.data, residual_model(result)
+        if has_intervals(result.model, data):
+            values = draw_at_data(LatentSetting(result.model, data), 1, np.random.default_rng(0))
+        else:
+            values = observed_intervals(result.model, field, data).low
+        _LATENT[result] = evolve(data, values=values.reshape(data.values.shape), censored=None)
+    return _LATENT[result]
 
 
 def less(data: Data, effect: np.ndarray) -> Data:

@@ -5,20 +5,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 
 from jaxsk._core.arguments import counted, expect
 from jaxsk._core.errors import InputError, warn
 from jaxsk.data import Data
 from jaxsk.data.arrays import as_numbers
+from jaxsk.diagnostics.interval_scores import (
+    cut_off_mean_and_crps,
+    randomized_pit,
+    strictest_limits,
+)
 from jaxsk.prediction import Prediction
 from jaxsk.prediction.laws import Law, Values
 from jaxsk.prediction.prediction import as_chances, as_levels
+from jaxsk.simulation.keys import generator
 
 _COVERAGES = (50, 90, 95)
 
 
 def scores(
-    prediction: Prediction, observed: Any, *, thresholds: Any = None, quantiles: Any = None
+    prediction: Prediction,
+    observed: Any,
+    *,
+    thresholds: Any = None,
+    quantiles: Any = None,
+    key: PRNGKeyArray | None = None,
 ) -> dict[str, Any]:
     """Scores each predictive law against its observation, and averages. Gaps are skipped.
 
@@ -27,50 +39,81 @@ def scores(
         observed: `Data` at the targets, or values shaped like `prediction.mean`.
         thresholds: Levels for Brier scores: one, or a list.
         quantiles: Chances for quantile scores: one, or a list.
+        key: For the PIT of counts, zeros and limits. Without one, every call draws the same.
 
     Returns:
         A dict of floats; with several variables, of arrays with one entry a variable.
 
         - `rmse`, `mae`, `bias`: of the predictive mean less the observation.
         - `crps`: the continuous ranked probability score, in the data's units.
-        - `log_score`: minus the log density. A law with variance 0 has none: it is left out if
-          it hits its observation, and makes the score infinite if it misses.
-        - `coverage50`, `coverage90`, `coverage95`: the share of observations in central intervals.
+        - `log_score`: minus the log density, or the log chance of a count, a zero or a limit. A law
+          with variance 0 is left out if it hits, and makes the score infinite if it misses.
+        - `coverage50`, `coverage90`, `coverage95`: the share of PIT values in central intervals.
         - `brier`: (P(Z > u) − 1{z > u})², with a first axis for a list of thresholds u.
         - `quantile_score`: (1{z < q} − p)·(q − z) for the p-quantile q, likewise.
         - `n`: how many observations were scored.
         - `pit`: the predictive cdf at each observation, NaN in a gap, and ½ at an exact hit.
+          For a count, a zero or a limit it is drawn uniformly over that event's own chance.
+
+        A censored value has no known error. So if any is, all the scores but `log_score` and the
+        PIT take the observations and the laws as cut off at the strictest limits, which keeps
+        them proper.
     """
     expect(prediction, Prediction, "result.predict(sites)")
-    tally = Tally(prediction.variables, thresholds, quantiles)
-    pit = tally.add(prediction.law, _as_observed(observed, prediction))
+    tally = Tally(prediction.variables, thresholds, quantiles, key, observed)
+    values = _as_observed(observed, prediction)
+    censored = observed.censored if isinstance(observed, Data) else None
+    pit = tally.add(
+        prediction.law, values, None if censored is None else censored.reshape(values.shape)
+    )
     return tally.scores() | {"pit": pit}
 
 
 class Tally:
-    """Sums of scores over any number of predictions."""
+    """Sums of scores over any number of predictions, of parts of the data `whole`."""
 
-    def __init__(self, variables: tuple[str, ...] | None, thresholds: Any, quantiles: Any) -> None:
-        self._variables = variables
+    def __init__(
+        self,
+        variables: tuple[str, ...] | None,
+        thresholds: Any,
+        quantiles: Any,
+        key: Any,
+        whole: Any,
+    ) -> None:
+        self._variables, self._limits = variables, strictest_limits(whole)
+        self._rng = np.random.default_rng(0) if key is None else generator(key)
         self._thresholds = as_levels(thresholds, "thresholds")
         self._quantiles = as_chances(quantiles, "quantiles")
         if np.any((self._quantiles == 0) | (self._quantiles == 1)):
             raise InputError("The quantiles 0 and 1 are infinite: give chances between them.")
+        least, most = self._limits or (-np.inf, np.inf)
+        if np.any((self._thresholds < least) | (self._thresholds >= most)):
+            raise InputError(
+                "A censored value may lie on either side of a threshold beyond its limit: give "
+                f"thresholds from {least:g} up to {most:g}."
+            )
         self._sums: dict[str, Any] = defaultdict(int)
 
-    def add(self, law: Law, observed: Values) -> Values:
+    def add(self, law: Law, observed: Values, censored: np.ndarray | None = None) -> Values:
         """Adds these observations, and returns their PIT values."""
         seen, atom = ~np.isnan(observed), law.variance == 0
         # An atom is hit by a value that differs from it by rounding alone.
         hit = atom & np.isclose(observed, law.mean, rtol=1e-12, atol=0)
         z = np.where(seen & ~hit, observed, law.mean)
-        pit, error = np.where(hit, 0.5, law.cdf(z)), law.mean - z
+        pit, log_score = randomized_pit(law, z, censored, self._rng)
+        pit = np.where(hit, 0.5, pit)
+        if self._limits is None:
+            mean, crps = law.mean, law.crps(z)
+        else:
+            z = np.clip(z, *self._limits)
+            mean, crps = cut_off_mean_and_crps(law, z, self._limits)
+        least, most = self._limits or (-np.inf, np.inf)
         terms = {
-            "rmse": error**2,
-            "mae": np.abs(error),
-            "bias": error,
-            "crps": law.crps(z),
-            "log_score": np.where(hit, 0.0, -law.logpdf(z)),
+            "rmse": (mean - z) ** 2,
+            "mae": np.abs(mean - z),
+            "bias": mean - z,
+            "crps": crps,
+            "log_score": np.where(hit, 0.0, log_score),
             **{f"coverage{c}": np.abs(pit - 0.5) <= c / 200 for c in _COVERAGES},
         }
         if self._thresholds.size:
@@ -78,7 +121,7 @@ class Tally:
             terms["brier"] = (law.exceedance(u) - (z > u)) ** 2
         if self._quantiles.size:
             p = self._quantiles[(..., *[None] * z.ndim)]
-            q = law.quantile(p)
+            q = np.clip(law.quantile(p), least, most)
             terms["quantile_score"] = ((z < q) - p) * (q - z)
         axes = tuple(range(-z.ndim, -1 if self._variables else 0))
         for name, term in (terms | {"n": seen, "hits": hit, "misses": atom & ~hit}).items():

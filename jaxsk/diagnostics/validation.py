@@ -43,7 +43,7 @@ def cross_validate(
         folds: `"loo"`, or the number of sites, drops one site at a time, in closed form. A smaller
             number makes that many random folds. An array gives each site's fold by a label, and a
             site whose label is missing is never held out.
-        key: For random splits, and for sampled laws.
+        key: For random splits, sampled laws, and the PIT of counts, zeros and limits.
         holdout: In place of `folds`, the share of the sites that is held out at random.
         repeats: How many random splits are made. If several, `pit` has a first axis for them.
         blocks: Holds out whole blocks of this side, in the unit of distance, in place of sites.
@@ -56,11 +56,11 @@ def cross_validate(
     expect(result, FitResult, "fit(model, data) or as_result(model, data)")
     data = result.data
     splits = make_folds(data.sites, folds, key, holdout, repeats, blocks)
-    tally = Tally(data.variables, thresholds, quantiles)
+    tally = Tally(data.variables, thresholds, quantiles, key, data)
     how: dict[str, Any] = dict(method=method, neighbors=neighbors, key=key, particles=particles)
     if splits.drops_one and not refit:
         law = predict_drop_one(result.model, data, progress=progress, **how).law
-        pit = tally.add(law, data.values)
+        pit = tally.add(law, data.values, data.censored)
         return tally.scores() | {"pit": pit}
     pit, failed = np.full((len(splits.labels), *data.cube.shape), np.nan), 0
     with Progress("Validating", progress) as bar:
@@ -69,7 +69,8 @@ def cross_validate(
             failed += refit and not trained.converged
             train, test = data.at(~held), data.at(held)
             prediction = predict(trained.model, train, test.sites, progress=False, **how)
-            pit[repeat][:, held] = tally.add(prediction.law, test.values).reshape(test.cube.shape)
+            found = tally.add(prediction.law, test.values, test.censored)
+            pit[repeat][:, held] = found.reshape(test.cube.shape)
             bar.update(done / splits.n_folds)
     if failed:
         warn(f"{failed:,} of {splits.n_folds:,} refits did not converge; they were scored too.")

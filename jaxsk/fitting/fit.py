@@ -21,6 +21,7 @@ from jaxsk.data.binding import bind_to_data
 from jaxsk.data.checks import warn_of_duplicates
 from jaxsk.data.places import HostShard
 from jaxsk.fitting.fit_checks import FitChecks, check_fit
+from jaxsk.fitting.margin_advice import warn_of_idle_exposure
 from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.optimizer.optax_stepper import as_optimizer
 from jaxsk.fitting.optimum import find_optimum
@@ -60,9 +61,9 @@ def fit(
             Vecchia likelihood, `Nearest(k)` sets the number of neighbours, 30 by default.
         fixed: The names of the parameters that keep the model's values.
         likelihood: `"pairwise"`; `"conditional"`, which sums log f(z₁ | z₂) + log f(z₂ | z₁);
-            `"full"`, for Gaussian and moment-matched models; or `"vecchia"`, which comes close to
-            that at linear cost, for those models and for transforms of a Gaussian field. An object
-            from `jaxsk.likelihoods`, such as `Vecchia(neighbors=20)`, serves as well as its name.
+            `"full"`, for Gaussian and moment-matched models, their transforms and Gaussian copulas;
+            or `"vecchia"`, which comes close to that at linear cost, and also takes counts, zeros
+            and limits. An object such as `likelihoods.Vecchia(20)` serves as well as its name.
         integer_df: Fit, round `df` to a whole number, and fit the rest again.
         optimizer: An Optax optimiser, in place of L-BFGS. It sees the mean loss of a pair in
             whitened coordinates, where a step of 1 is long: `optax.adam(0.05)` suits any data.
@@ -108,7 +109,10 @@ def set_up(
     check_family(model, needs=(), warn_of_others=True)
     names = with_settings(model, names)
     rule = model.location_rule
-    check_fittable(data, Layout.of(model, names).size, intercept="loc" not in names and rule.adds)
+    check_fittable(
+        data, Layout.of(model, names).size, intercept="loc" not in names and rule.adds_to_loc
+    )
+    warn_of_idle_exposure(model, data)
     given = data
     kind, data = kind.for_fit(data, pairs)
     settings = _settings(model, names, kind, optimizer, dtype, devices)

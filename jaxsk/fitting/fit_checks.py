@@ -89,7 +89,7 @@ def _on_location(problem: Problem) -> list[str]:
     model = problem.model
     notes: list[str] = []
     rule, family = model.location_rule, type(model.source).__name__
-    if rule.adds:
+    if rule.adds_to_loc:
         return notes
     if rule.uses_covariates and type(rule) is LocationRule:
         notes.append(

@@ -10,11 +10,13 @@ from jaxtyping import Float
 
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Params, symmetric
-from jaxsk._core.modules import declarations_of, in_units, values_of
+from jaxsk._core.modules import declarations_of, evolve, in_units, values_of, with_values
 from jaxsk.correlations import Correlation
 from jaxsk.data import Data, Sites
 from jaxsk.fitting.optimizer.coordinates import Magnitudes
+from jaxsk.latent.observations import Observed
 from jaxsk.models import Model, Sample
+from jaxsk.models.location import standardized
 from jaxsk.pairs import Pairs
 
 _ENOUGH = 200_000  # values or rows, for figures that only start a fit
@@ -25,14 +27,25 @@ class InitialGuesses:
 
     def __init__(self, model: Model, data: Data, pairs: Pairs, fixed: Collection[str]) -> None:
         self._model, self._fixed, self._dim = model, fixed, data.sites.space.dim
+        self._data = data
+        if model.has_margin:
+            model, data = _on_link_scale(model, data, fixed)
+        self._linked = model
         self._beta, residual, self._sample = detrend(model, data, fixed)
         self._residual = residual
         self._look_at_pairs(residual, pairs, data.sites)
         self.magnitudes = self._measure(data, pairs)
 
     def margins(self) -> list[Params]:
-        """The family's guesses, with the trend."""
-        return self._from_sample(self._sample)
+        """The guesses of the family, or of its margin, with the trend."""
+        if not self._model.has_margin:
+            return self._from_sample(self._sample)
+        model: Any = self._linked.replace(beta=self._beta)
+        z, _, effect, exposure = Observed.of(model, self._data)
+        some = tuple(axis[:: 1 + z.size // _ENOUGH] for axis in np.nonzero(~np.isnan(z)))
+        guesses = model.margin.starting_values(z[some], effect[some], exposure[some])
+        own = model.margin.params | ({} if self._beta is None else {"beta": self._beta})
+        return [own | guess | shape for guess in guesses for shape in _field_shapes(model.field)]
 
     def other_margins(self) -> list[Params]:
         """Guesses for a family whose own are of no use.
@@ -45,6 +58,8 @@ class InitialGuesses:
         own = {name: value for name, value in model.params.items() if name not in dependence}
         low, high = np.nanmin(residual, axis=(0, 1)), np.nanmax(residual, axis=(0, 1))
         guesses = [own]
+        if model.has_margin:
+            return guesses + self.margins()
         for guess in self.margins():
             for loc in (low - self._sample.sd / 10, high + self._sample.sd / 10):
                 scale = np.abs(self._sample.median - loc)
@@ -140,7 +155,7 @@ class InitialGuesses:
         if "loc" in self._fixed:
             wide = np.maximum(wide, np.abs(sample.mean - self._model.loc))
         narrow = np.minimum(sample.sd, sample.robust_sd)
-        if not self._model.location_rule.adds:  # `loc` and `scale` may be those of a logarithm
+        if not self._model.location_rule.has_link:  # `loc` and `scale` may be those of a logarithm
             narrow, wide = np.minimum(narrow, 0.1), np.maximum(wide, 1.0)
         spread = np.sqrt(np.mean(np.square(table), axis=tuple(range(table.ndim - 1))))
         beta = wide / np.where(spread > 0, spread, 1.0)[:, None]
@@ -160,16 +175,45 @@ def _flipped(latent: Correlation, guess: Params) -> Params:
     return ratios | {n: x / 2 for n, x in values.items() if declared[n].units == "distance"}
 
 
+def _on_link_scale(model: Any, data: Data, fixed: Collection[str]) -> tuple[Model, Data]:
+    """A copula with the first guesses of its margin, and its data on the scale of its `loc`."""
+    first = model.margin.first_guess(data.values[~np.isnan(data.values)])
+    model = model.replace(**{name: value for name, value in first.items() if name not in fixed})
+    rule = model.location_rule
+    linked = rule.linked(data.cube, rule.exposure(data.sites))
+    if not np.nanmax(linked, initial=-np.inf) > np.nanmin(linked, initial=np.inf):
+        # As when every count that is not 0 is 1. Only the order of the values is then left.
+        if not model.margin.is_discrete:
+            raise InputError(
+                f"The values of {data.name!r} that are not 0 are all equal: for absence and "
+                "presence, give 0 and 1 to margins.Binomial()."
+            )
+        linked = np.log1p(data.cube)
+    return model, evolve(data, values=linked.reshape(data.values.shape))
+
+
+def _field_shapes(field: Model) -> list[Params]:
+    """Guesses at a copula's own parameters, such as `df` and a `skew` of either sign."""
+    if field.is_gaussian:
+        return [{}]
+    shapes = []
+    for skewness in (0.5, -0.5):
+        guess = field.starting_values(Sample(1.0, 1.0, 1.0, 1.0, skewness, 1.0))[0]
+        params = standardized(with_values(field, guess)).params
+        shapes.append({name: params[name] for name in guess.keys() - {"loc", "scale"}})
+    return shapes
+
+
 def detrend(
     model: Model, data: Data, fixed: Collection[str]
 ) -> tuple[Any, Float[np.ndarray, "replicates sites p"], Sample]:
     """A first `beta`, the values less its effect, and their figures. Refuses an exact trend."""
     beta = model.beta
-    if model.beta is not None and "beta" not in fixed and model.location_rule.adds:
+    if model.beta is not None and "beta" not in fixed and model.location_rule.has_link:
         offset = np.asarray(model.loc) if "loc" in fixed else None
         beta = least_squares(data, offset).reshape(model.beta.shape)
     rule = model.replace(beta=beta).location_rule
-    residual = rule.residuals(data.cube, rule.effect(data.sites))
+    residual = data.cube - rule.effect(data.sites)
     sample = summarize(residual)
     if np.any(sample.sd <= 1e-13 * np.nanmax(np.abs(data.cube), axis=(0, 1))):
         raise InputError(

@@ -4,6 +4,7 @@ import dataclasses
 
 from jaxsk._core.layout import Params
 from jaxsk._core.progress import Progress
+from jaxsk.fitting.discontinuous.blurring import maximize_blurred
 from jaxsk.fitting.discontinuous.search import jumping_names, maximize_over_jumps
 from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.problem import Optimum, Problem
@@ -13,6 +14,8 @@ def find_optimum(
     problem: Problem, params: Params, hold: tuple[str, ...] = (), bar: Progress | None = None
 ) -> Optimum:
     """The maximum from this start: first of the cheaper pilot likelihood, where there is one."""
+    if jumping_names(problem, hold) and problem.model.has_margin:
+        return maximize_blurred(problem, params, hold, bar)
     if jumping_names(problem, hold) and problem.model.location_rule.adds:
         return maximize_over_jumps(problem, params, hold, bar)
     if problem.settings.likelihood.terms_follow_parameters(problem.model):

@@ -14,8 +14,8 @@ from jaxsk._core.layout import Layout, Params
 from jaxsk._core.modules import evolve, in_units, values_of, with_values
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data
-from jaxsk.data.checks import describe_ties
 from jaxsk.fitting.initial_guesses import InitialGuesses
+from jaxsk.fitting.margin_advice import margin_advice
 from jaxsk.fitting.optimizer.coordinates import BoundedCoordinates, Vector
 from jaxsk.fitting.optimizer.minimize import Minimizer, Status
 from jaxsk.fitting.optimizer.optax_stepper import OptaxStepper
@@ -59,15 +59,15 @@ class _Guess:
 class Problem:
     """A bound model with its data. It must be built and used under `own_settings`.
 
-    Where the location adds, covariates are centred when `loc` is free, and in float32 the values
-    too, which changes `loc` and nothing else. `model`, `data` and all parameters here are those of
-    the centred data, and `restore` undoes that.
+    Where their effect adds to `loc`, covariates are centred when that is free, and in float32 the
+    values too, which changes `loc` and nothing else. `model`, `data` and all parameters here are
+    those of the centred data, and `restore` undoes that.
     """
 
     def __init__(self, model: Model, data: Data, pairs: Pairs, settings: Settings) -> None:
         self.settings, self.pairs = settings, pairs
         self.layout = Layout.of(model, settings.fixed)
-        self.ties = describe_ties(data)
+        self.ties = margin_advice(model, data)
         self.data = self._centre(model, data)
         self.model = self.layout.model(self.shift(model.params))
         self._guesses = InitialGuesses(self.model, self.data, pairs, settings.fixed)
@@ -114,7 +114,7 @@ class Problem:
         own, margins = self.model.params, self._guesses.margins()
         first = self._with_best_dependence(margins[0])
         best = min([first, *(self._score(first.params | each) for each in margins[1:])])
-        if first.loss == np.inf or not self.model.location_rule.adds:
+        if first.loss == np.inf or not self.model.location_rule.has_link:
             # That margin could not judge the dependence: values lie outside its support, or the
             # family's guesses are in the wrong units.
             others = self._guesses.other_margins()
@@ -221,12 +221,12 @@ class Problem:
     def _centre(self, model: Model, data: Data) -> Data:
         self._centre_x, self._centre_z, sites = None, np.zeros(()), data.sites
         self._given_loc = {"loc": model.loc} if "loc" in self.settings.fixed else {}
-        if not model.location_rule.adds:
+        if not model.location_rule.adds_to_loc:
             return data
         if model.location_rule.uses_covariates and "loc" in self.layout.free:
             self._centre_x = sites.covariates.reshape(-1, len(sites.covariate_names)).mean(axis=0)
             data = evolve(data, sites=evolve(sites, covariates=sites.covariates - self._centre_x))
-        if self.settings.dtype is np.float32:
+        if self.settings.dtype is np.float32 and model.location_rule.adds:
             self._centre_z = np.nanmean(data.cube, axis=(0, 1)).reshape(np.shape(model.loc))
             data = evolve(data, values=data.values - self._centre_z)
         return data

@@ -1,4 +1,4 @@
-"""The full likelihood of a model whose joint laws are Gaussian."""
+"""The full likelihood of a model whose joint laws are Gaussian, or a transform of that."""
 
 import dataclasses
 import functools
@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 from scipy import linalg
@@ -16,13 +17,16 @@ from jaxsk._backend.devices import Devices
 from jaxsk._backend.memory import require_memory
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout, Params, along
+from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data
 from jaxsk.geometry import Lag
 from jaxsk.geometry.neighbors import first_equal
+from jaxsk.latent.checks import check_values
+from jaxsk.latent.observations import has_intervals
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
 from jaxsk.likelihoods.objective import Cubes, Differences, Evaluation, Objective
-from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
+from jaxsk.likelihoods.pairwise import pair_objective
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.pairs import Pairs
@@ -40,18 +44,29 @@ class AllLags(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Full(Likelihood):
-    """The exact Gaussian likelihood, of a Gaussian or moment-matched model. It costs n³."""
+    """The exact likelihood, at a cost of n³.
+
+    It serves Gaussian and moment-matched models, transforms of a Gaussian field, and Gaussian
+    copulas of continuous values.
+    """
 
     name: ClassVar[str] = "full"
     is_joint: ClassVar[bool] = True
 
     def check_model(self, model: Model, data: Data) -> None:
-        if not model.is_gaussian:
+        if not (model.is_gaussian or model.transforms_gaussian):
+            way_out = "wrap the model in MomentMatched for its Gaussian approximation"
             raise InputError(
                 f"{type(model).__name__} has no full likelihood: use likelihood='pairwise', or "
-                "wrap the model in MomentMatched for its Gaussian approximation."
+                f"{'a Gaussian copula' if model.has_margin else way_out}."
             )
-        check_family(model, MOMENTS)
+        check_family(model, MOMENTS if model.is_gaussian else ())
+        check_values(model, data)
+        if has_intervals(model, data):
+            raise InputError(
+                "Counts, zeros and censored values have no full likelihood in closed form: use "
+                "likelihood='vecchia', which comes close to it."
+            )
         n = len(data.sites) * data.n_variables
         job = f"The full likelihood of {n:,} observations"
         require_memory(_MATRICES * 8 * n**2, job, "use likelihood='vecchia' or 'pairwise'")
@@ -69,24 +84,16 @@ class Full(Likelihood):
         return AllLags(model.latent.lag(points[:, None], points, data.sites.space), bool(same_gaps))
 
     def value(self, layout: Layout, params: Params, data: Data, terms: AllLags) -> Float[Array, ""]:
-        mean, covariance = _joint_moments(layout.model(params), data, terms.h)
-        seen = ~jnp.isnan(data.cube).reshape(-1, len(covariance))
-        residual = jnp.where(seen, jnp.nan_to_num(data.cube).reshape(seen.shape) - mean, 0.0)
-
-        def observed(seen: Array, residual: Array) -> Array:
-            """A missing value becomes an independent standard normal at 0, whose term is known."""
-            matrix = jnp.where(seen[:, None] & seen, covariance, jnp.eye(len(seen)))
-            return _normal_logpdf(matrix, residual) - len(residual) * seen.sum() * LOG_2PI / 2
-
-        if terms.same_gaps:
-            return observed(seen[0], residual)
-        one_replicate = jax.checkpoint(lambda each: observed(*each))
-        return jax.lax.map(one_replicate, (seen, residual[:, None])).sum()
+        model = layout.model(params)
+        if model.is_gaussian:
+            return _gaussian_loglik(model, data, terms)
+        g, log_jacobian = _as_gaussian(model, data)
+        return _gaussian_loglik(model.gaussian, evolve(data, values=g), terms) + log_jacobian.sum()
 
     def objectives(
         self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
     ) -> Objectives:
-        guide = PairwiseObjective(model, layout, data, pairs)
+        guide = pair_objective(model, layout, data, pairs)
         exact = FullObjective(layout, data, self.terms(model, data, None), guide)
         return Objectives(exact, guide, pairs)
 
@@ -114,21 +121,31 @@ class FullObjective:
     def replicate_scores(
         self, params: Params, cubes: Cubes, differences: Differences
     ) -> Float[np.ndarray, "draws replicates p"]:
-        """∂mᵀa + ½·(aᵀ·∂C·a − tr(C⁻¹∂C)) with a = C⁻¹(z − m). One inverse serves every draw."""
-        layout, values, changes = self._layout, cubes.reshape(*cubes.shape[:2], -1), []
-        for direction in np.eye(layout.size):
+        """∂mᵀa + ½·(aᵀ·∂C·a − tr(C⁻¹∂C)) with a = C⁻¹(z − m). One inverse serves every draw.
+
+        For a transform, z is its Gaussian value, which moves as −m would, and has a Jacobian.
+        """
+        layout, data, changes = self._layout, self._inputs[0], []
+        values, scores = (
+            cubes.reshape(*cubes.shape[:2], -1),
+            np.zeros((*cubes.shape[:2], layout.size)),
+        )
+        for entry, direction in enumerate(np.eye(layout.size)):
             found = _moments_along(layout, params, direction, *self._inputs)
-            (mean, covariance), change = jax.tree.map(np.asarray, found)
-            changes.append(change)
+            (mean, covariance), (dm, dC) = jax.tree.map(np.asarray, found)
+            if not layout.model(params).is_gaussian:
+                found = _gaussian_along(layout, params, direction, data, cubes)
+                (g, _), (dg, scores[..., entry]) = jax.tree.map(np.asarray, found)
+                values, dm = g.reshape(values.shape), -dg.reshape(values.shape)
+            changes.append((np.broadcast_to(dm, values.shape), dC))
         patterns, which = np.unique(~np.isnan(values[0]), axis=0, return_inverse=True)
-        scores = np.zeros((*values.shape[:2], layout.size))
         for k, seen in enumerate(patterns):
             rows, inverse = which == k, np.zeros_like(covariance)
             inverse[np.ix_(seen, seen)] = linalg.inv(covariance[np.ix_(seen, seen)])
             a = np.nan_to_num(values - mean)[:, rows] @ inverse
             for entry, (dm, dC) in enumerate(changes):
-                pulled = np.broadcast_to(dm, values.shape[1:])[rows] + np.tensordot(a, dC, 1) / 2
-                scores[:, rows, entry] = np.sum(a * pulled, axis=-1) - np.vdot(inverse, dC) / 2
+                pulled = dm[:, rows] + np.tensordot(a, dC, 1) / 2
+                scores[:, rows, entry] += np.sum(a * pulled, axis=-1) - np.vdot(inverse, dC) / 2
         return scores
 
 
@@ -147,7 +164,22 @@ def _hessian_times(layout: Layout, params: Params, direction: Array, *inputs: An
 
 @functools.partial(jax.jit, static_argnums=0)
 def _moments_along(layout: Layout, params: Params, direction: Array, data: Data, lags: Any) -> Any:
-    return along(lambda p: _joint_moments(layout.model(p), data, lags.h), layout, params, direction)
+    def moments(params: Params) -> tuple[Array, Array]:
+        model = layout.model(params)
+        return _joint_moments(model if model.is_gaussian else model.gaussian, data, lags.h)
+
+    return along(moments, layout, params, direction)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gaussian_along(
+    layout: Layout, params: Params, direction: Array, data: Data, cubes: Array
+) -> Any:
+    def of_cube(cube: Array) -> Any:
+        other = evolve(data, values=cube.reshape(data.values.shape))
+        return along(lambda p: _as_gaussian(layout.model(p), other), layout, params, direction)
+
+    return lax.map(of_cube, cubes)
 
 
 def _without_copies(data: Data) -> Data:
@@ -160,6 +192,34 @@ def _without_copies(data: Data) -> Data:
     if not copies.any():
         return data
     return data.with_values(np.where(copies, np.nan, cube).reshape(data.values.shape))
+
+
+def _as_gaussian(model: Model, data: Data) -> tuple[Array, Float[Array, " replicates"]]:
+    """The values in the Gaussian field that the model transforms, and their log Jacobians."""
+    rule, seen = model.location_rule, ~jnp.isnan(data.cube)
+    z, effect = (
+        jnp.where(seen, each, jnp.broadcast_to(each, seen.shape).ravel()[seen.argmax()])
+        for each in (data.cube, rule.effect(data.sites))
+    )
+    g, log_slope = rule.to_gaussian(z, effect, 0)
+    g = jnp.where(seen, jnp.where(jnp.isinf(g), 0.0, g), jnp.nan)
+    return g.reshape(data.values.shape), jnp.where(seen, log_slope, 0.0).sum(axis=(1, 2))
+
+
+def _gaussian_loglik(model: Model, data: Data, terms: AllLags) -> Float[Array, ""]:
+    mean, covariance = _joint_moments(model, data, terms.h)
+    seen = ~jnp.isnan(data.cube).reshape(-1, len(covariance))
+    residual = jnp.where(seen, jnp.nan_to_num(data.cube).reshape(seen.shape) - mean, 0.0)
+
+    def observed(seen: Array, residual: Array) -> Array:
+        """A missing value becomes an independent standard normal at 0, whose term is known."""
+        matrix = jnp.where(seen[:, None] & seen, covariance, jnp.eye(len(seen)))
+        return _normal_logpdf(matrix, residual) - len(residual) * seen.sum() * LOG_2PI / 2
+
+    if terms.same_gaps:
+        return observed(seen[0], residual)
+    one_replicate = jax.checkpoint(lambda each: observed(*each))
+    return jax.lax.map(one_replicate, (seen, residual[:, None])).sum()
 
 
 def _joint_moments(

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxsk._backend.devices import Devices
 from jaxsk._core.layout import Layout, Params
 from jaxsk.data import Data
+from jaxsk.latent.checks import check_values
 from jaxsk.likelihoods.objective import Objective
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
@@ -44,6 +45,7 @@ class Likelihood(abc.ABC):
     def check_model(self, model: Model, data: Data) -> None:
         """Refuses a model that has no such likelihood, and data too large for it."""
         check_family(model, MOMENTS if model.is_gaussian else ())
+        check_values(model, data)
 
     def for_fit(self, data: Data, pairs: Any) -> tuple[Self, Data]:
         """This likelihood and the data as a fit uses them, given its argument `pairs`."""

@@ -49,3 +49,36 @@ class JointObjective(Objective, Protocol):
         self, params: Params, cubes: Cubes, differences: Differences
     ) -> Float[np.ndarray, "draws replicates p"]:
         """The gradient for each replicate of other values, which have the same gaps."""
+
+
+@np.errstate(all="ignore")  # a term that is not finite marks the whole evaluation
+def sums_and_information(
+    columns: Float[np.ndarray, "1+k terms"], weight: Float[np.ndarray, " terms"]
+) -> Float[np.ndarray, "2+k 1+k"]:
+    """The weighted sums of some terms and their scores; then the moments of 1 and the scores.
+
+    A gross outlier adds its size to the Hessian, but its square to those moments. So a term that is
+    far below the others counts that much less in them. The `columns` are overwritten.
+    """
+    sums, some = (
+        np.einsum("kt,t->k", columns, weight),
+        np.sort(columns[0, :: 1 + len(weight) // 64]),
+    )
+    low, high = some[len(some) // 8], some[-1 - len(some) // 8]
+    share = weight / np.maximum(1, (low - columns[0]) / (3 * (high - low) + 10))
+    columns[0] = 1.0
+    columns *= np.sqrt(share)
+    return np.vstack([sums, columns @ columns.T])
+
+
+@np.errstate(all="ignore")
+def as_evaluation(
+    found: Float[np.ndarray, "2+k 1+k"], to_entries: Float[np.ndarray, "p k"]
+) -> Evaluation:
+    """From a sum of `sums_and_information`, and the entries of the fit that each score is for."""
+    sums, weight, first, second = found[0], found[1, 0], found[1, 1:], found[2:, 1:]
+    centred = second - np.outer(first, first) / (weight or 1.0)
+    centred[np.diag_indices_from(centred)] = np.maximum(
+        centred.diagonal(), 1e-8 * second.diagonal()
+    )
+    return Evaluation(float(sums[0]), to_entries @ sums[1:], to_entries @ centred @ to_entries.T)

@@ -12,8 +12,12 @@ from jaxtyping import Array, Float
 from jaxsk._backend.devices import Devices
 from jaxsk._core.layout import Layout, Params
 from jaxsk.data import Data
+from jaxsk.latent.checks import check_values
+from jaxsk.latent.observations import goes_through_latent
 from jaxsk.likelihoods.chunk_sums import pair_sums
 from jaxsk.likelihoods.derivatives import total
+from jaxsk.likelihoods.latent.pairwise import latent_pair_sums
+from jaxsk.likelihoods.latent.pairwise_objective import LatentPairObjective
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
 from jaxsk.likelihoods.pair_terms import check_pairs, with_lags
 from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
@@ -33,6 +37,7 @@ class OverPairs(Likelihood):
     def check_model(self, model: Model, data: Data) -> None:
         needs = ("logpdf",) if self.is_conditional else ()
         check_family(model, MOMENTS if model.is_gaussian else needs)
+        check_values(model, data)
 
     def terms(self, model: Model, data: Data, given: Any, fixed: tuple[str, ...] = ()) -> Pairs:
         check_pairs(given, data)
@@ -41,15 +46,14 @@ class OverPairs(Likelihood):
     def value(self, layout: Layout, params: Params, data: Data, terms: Pairs) -> Float[Array, ""]:
         if not len(terms):
             return jnp.zeros(())
-        return total(functools.partial(pair_sums, self.is_conditional), layout, params, data, terms)
+        sums = latent_pair_sums if goes_through_latent(layout.model(params), data) else pair_sums
+        return total(functools.partial(sums, self.is_conditional), layout, params, data, terms)
 
     def objectives(
         self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
     ) -> Objectives:
-        def objective(pairs: Pairs) -> PairwiseObjective:
-            return PairwiseObjective(
-                model, layout, data, pairs, self.is_conditional, dtype, devices
-            )
+        def objective(pairs: Pairs) -> PairwiseObjective | LatentPairObjective:
+            return pair_objective(model, layout, data, pairs, self.is_conditional, dtype, devices)
 
         exact, fewest = objective(pairs), devices.from_all_hosts(len(pairs)).min()
         step = int(min(exact.n_rows / _PILOT_ROWS, fewest / 1000))
@@ -75,3 +79,11 @@ class Conditional(OverPairs):
 
     name: ClassVar[str] = "conditional"
     is_conditional: ClassVar[bool] = True
+
+
+def pair_objective(
+    model: Model, layout: Layout, data: Data, pairs: Pairs, *options: Any
+) -> PairwiseObjective | LatentPairObjective:
+    """The fast path that suits this model and these data, with the options of either."""
+    kind = LatentPairObjective if goes_through_latent(model, data) else PairwiseObjective
+    return kind(model, layout, data, pairs, *options)

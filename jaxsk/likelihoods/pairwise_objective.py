@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk._backend.devices import Devices
+from jaxsk._backend.memory import aligned_zeros
 from jaxsk._backend.tuning import TunedJit, tuning
 from jaxsk._core.layout import Layout, Params, along
 from jaxsk.data import Data
@@ -193,7 +194,7 @@ class PairwiseObjective:
 
         def arranged(column: np.ndarray) -> np.ndarray:
             dtype = self._dtype if column.dtype.kind == "f" else np.int32
-            block = _zeros(
+            block = aligned_zeros(
                 (n_devices, self._tuning.chunks_in_block, *column.shape[:-1], lanes), dtype
             )
             for chunks, start, stop in zip(
@@ -222,11 +223,3 @@ def outer_product(sums: Float[np.ndarray, "blocks 1+p groups"]) -> Float[np.ndar
     mean = np.sum(weight * scores, axis=2, keepdims=True) / weight.sum(axis=2, keepdims=True)
     centred = scores - mean
     return (weight * centred @ centred.transpose(0, 2, 1)).sum(axis=0)
-
-
-def _zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros at a multiple of 64 bytes, which a CPU device uses in place and does not copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    buffer = np.zeros(size + 64, np.uint8)
-    start = -buffer.ctypes.data % 64
-    return buffer[start : start + size].view(dtype).reshape(shape)

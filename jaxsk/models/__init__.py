@@ -1,5 +1,7 @@
 """The families of random fields, one to a file."""
 
+from jaxsk.models.copula import Copula
+from jaxsk.models.families.chi_square import ChiSquare
 from jaxsk.models.families.gaussian import Gaussian
 from jaxsk.models.families.partitioned.region import Region
 from jaxsk.models.families.partitioned.skew_t import PartitionedSkewT
@@ -20,6 +22,8 @@ from jaxsk.models.transformed import TransformedGaussian
 from jaxsk.models.two_piece import TwoPiece
 
 __all__ = [
+    "ChiSquare",
+    "Copula",
     "Field",
     "Gaussian",
     "LatentForm",

@@ -7,7 +7,7 @@ covariates act through a link has a rule of its own.
 
 import dataclasses
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +15,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import with_values
+from jaxsk._core.modules import in_units, with_values
 from jaxsk._core.parameters import is_traced
 from jaxsk.models.class_checks import location_adds
+from jaxsk.models.latent_intervals import SiteMargin
 
 if TYPE_CHECKING:
     from jaxsk.models.model import Latents, Model, SiteView
@@ -40,6 +41,39 @@ class LocationRule:
         Only then may a fit centre the data, start from least squares, or search over jumps.
         """
         return location_adds(self.model.source)
+
+    @property
+    def adds_to_loc(self) -> bool:
+        """Whether the effect does what a change of `loc` does, so covariates can be centred."""
+        return self.adds
+
+    @property
+    def has_link(self) -> bool:
+        """Whether `linked` values are on the scale of `loc`."""
+        return self.adds
+
+    def linked(self, z: Float[np.ndarray, "..."], exposure: Any) -> Float[np.ndarray, "..."]:
+        """Roughly the `loc` plus effect that each value suggests."""
+        return z
+
+    @property
+    def dependence(self) -> Any:
+        """The standard field whose ranks the values share."""
+        return standardized(self.model)
+
+    def margin_at(self, effect: Effect, exposure: Any = 1.0) -> SiteMargin:
+        """The distributions of the values at sites with these effects and exposures."""
+        return _Shifted(self.model, effect)
+
+    @property
+    def uses_exposure(self) -> bool:
+        return False
+
+    def exposure(self, sites: "SiteView") -> Float[Any, "#replicates sites 1"]:
+        """The exposure that counts at each site, shaped like `effect`."""
+        if sites.exposure is None or not self.uses_exposure:
+            return np.ones((1, len(sites), 1))
+        return sites.exposure.reshape(-1, len(sites), 1) if len(sites) else np.ones((1, 0, 1))
 
     @property
     def uses_covariates(self) -> bool:
@@ -123,3 +157,29 @@ class LocationRule:
     def _shape(self, names: Sequence[str]) -> tuple[int, ...]:
         model = self.model
         return (len(names), model.n_variables) if model.is_multivariate else (len(names),)
+
+
+def standardized(field: "Model") -> Any:
+    """The field with a `loc` of 0 and a `scale` of 1, or the Gaussian one that it transforms."""
+    if field.transforms_gaussian:
+        return field.gaussian
+    shapes = {name: value / field.scale for name, value in in_units(field, "value").items()}
+    return with_values(field, shapes | {"loc": np.zeros(()), "scale": np.ones(()), "beta": None})
+
+
+class _Shifted(NamedTuple):
+    """A field's own margin, shifted by an effect."""
+
+    model: "Model"
+    effect: Effect
+    is_discrete: bool = False
+    has_zeros: bool = False
+
+    def logpdf(self, z: Any) -> Float[Array, "..."]:
+        return self.model.logpdf(z - self.effect)
+
+    def normal_score(self, z: Any) -> Float[Array, "..."]:
+        return self.model.normal_score(z - self.effect)
+
+    def from_normal_score(self, g: Any) -> Float[Array, "..."]:
+        return self.model.from_normal_score(g) + self.effect

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
@@ -25,6 +26,7 @@ from jaxsk.geometry import Space
 from jaxsk.geometry.lag import Separation
 from jaxsk.models.latent_form import LatentForm
 from jaxsk.models.location import LocationRule
+from jaxsk.special.elementary import as_floats, is_double
 
 
 class Sample(NamedTuple):
@@ -55,6 +57,9 @@ class SiteView(Protocol):
 
     @property
     def covariates(self) -> Float[np.ndarray, "*replicates sites covariates"]: ...
+
+    @property
+    def exposure(self) -> Float[np.ndarray, "*replicates sites"] | None: ...
 
     def __len__(self) -> int: ...
 
@@ -106,6 +111,12 @@ class Model(eqx.Module):
     is_multivariate: ClassVar[bool] = False
     # It is skew-t within the Voronoi cells of `knots` points in `region`, as `fit_extremes` needs.
     is_partitioned: ClassVar[bool] = False
+    # Its values are a margin's quantiles at the ranks of another field, as in a `Copula`.
+    has_margin: ClassVar[bool] = False
+    # It is `loc + scale`·W, for the mean W of `df` squared latent fields.
+    sums_squares: ClassVar[bool] = False
+    # The parameters whose sign is changed to get the field of minus the values, if there is one.
+    mirrored_by: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
@@ -174,6 +185,30 @@ class Model(eqx.Module):
     def from_gaussian(self, g: Numbers) -> Float[Array, "..."]:
         """The value, less any covariate effect, where G is `g`. It increases with `g`."""
         self._lacks("from_gaussian")
+
+    def normal_score(self, z: Numbers) -> Float[Array, "..."]:
+        """Φ⁻¹(`cdf`(z)): the standard Gaussian value that has the same rank."""
+        if self.transforms_gaussian:
+            return self.to_gaussian(z)[0]
+        (z,) = as_floats(z)
+        sign = jnp.where((z > self.loc) & bool(self.mirrored_by), -1.0, 1.0)
+        chance = self._mirrored(sign).cdf(sign * z)
+        limits = jnp.finfo(chance.dtype)
+        return sign * ndtri(jnp.clip(chance, limits.tiny, 1 - limits.epsneg))
+
+    def from_normal_score(self, g: Numbers) -> Float[Array, "..."]:
+        """The inverse of `normal_score`. Through `quantile`, it holds scores within ±20."""
+        if self.transforms_gaussian:
+            return self.from_gaussian(g)
+        (g,) = as_floats(g)
+        far, rounds = (20.0, 8.0) if is_double(g) else (8.0, 5.0)
+        g = jnp.clip(g, -far, far if self.mirrored_by else rounds)
+        sign = jnp.where((g > 0) & bool(self.mirrored_by), -1.0, 1.0)
+        return sign * self._mirrored(sign).quantile(ndtr(sign * g))
+
+    def _mirrored(self, sign: Array) -> Self:
+        """The field of `sign` times the values, whose lower tail has the digits of our upper."""
+        return with_values(self, {name: sign * self.params[name] for name in self.mirrored_by})
 
     @property
     def source(self) -> "Model":
@@ -261,3 +296,8 @@ def defines(model: Model, name: str) -> bool:
 
 def lacking(model: Model, name: str) -> InputError:
     return InputError(f"{type(model).__name__} has no `{name}`: define it in the class.")
+
+
+def with_latent(model: Any, latent: Correlation) -> Any:
+    """The model, or what it wraps, with another latent correlation."""
+    return eqx.tree_at(lambda each: each.latent, model, latent)

@@ -54,6 +54,11 @@ class MomentMatched(Model):
             raise InputError(
                 f"MomentMatched wraps a model, such as StudentT(Exponential()), not {self.model!r}."
             )
+        if self.model.has_margin:
+            raise InputError(
+                "A Copula needs no Gaussian approximation: fit it as it is, and for a joint "
+                "likelihood give likelihood='vecchia'."
+            )
 
     def __getattr__(self, name: str) -> Parameter:
         """The wrapped family's own parameters, such as `df`."""

@@ -1,13 +1,10 @@
 """Fields that are an increasing transform of one Gaussian field."""
 
 import abc
-import functools
-import math
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
@@ -17,10 +14,9 @@ from jaxsk.models.families.gaussian import standard_field
 from jaxsk.models.field import Field
 from jaxsk.models.model import Latents, Model
 from jaxsk.special.elementary import as_floats, log
+from jaxsk.special.hermite import Expansion
 from jaxsk.special.inverse import invert_cdf
 from jaxsk.special.normal import bvn_logpdf, normal_logpdf
-
-_HERMITE_TERMS = 40
 
 
 class TransformedGaussian(Field):
@@ -86,38 +82,11 @@ class TransformedGaussian(Field):
 
     @property
     def mean(self) -> Float[Array, "..."]:
-        return self.loc + self.scale * self._expansion()[0]
+        return self.loc + self.scale * Expansion.of(self.transform).mean
 
     @property
     def variance(self) -> Float[Array, "..."]:
-        return self.scale**2 * self._expansion()[1].sum()
+        return self.scale**2 * Expansion.of(self.transform).variance
 
     def covariance(self, h: Separation) -> Float[Array, "..."]:
-        """`scale`²·Σ aₖ²·rᵏ over k ≥ 1, by Mehler's formula."""
-        r = self.base_correlation(h)
-        total = functools.reduce(lambda total, a: (total + a) * r, self._expansion()[1][::-1], 0.0)
-        return self.scale**2 * jnp.asarray(total)
-
-    def _expansion(self) -> tuple[Float[Array, ""], Float[Array, " terms"]]:
-        """a₀, and aₖ² for k ≥ 1, where aₖ = E[T(G)·Heₖ(G)]/√k!.
-
-        The last term takes all the variance that is left, so that the covariance is valid and
-        meets the variance at r = 1.
-        """
-        nodes, basis = as_floats(*_hermite_basis())
-        weighted = self.transform(nodes) * basis[0]
-        a = basis @ weighted
-        rest = jnp.sum((weighted - a @ basis) ** 2)
-        return a[0], jnp.append(a[1:] ** 2, rest)
-
-
-@functools.cache
-def _hermite_basis() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, "terms nodes"]]:
-    """Nodes, and Heₖ/√k! at them times the root of their weights.
-
-    The trapezoidal rule converges faster than Gauss's for a T with singularities near the axis.
-    """
-    nodes, step = np.linspace(-18, 18, 721, retstep=True)
-    roots = np.sqrt(step / math.sqrt(2 * math.pi)) * np.exp(-(nodes**2) / 4)
-    norms = np.sqrt([float(math.factorial(k)) for k in range(_HERMITE_TERMS)])
-    return nodes, (np.polynomial.hermite_e.hermevander(nodes, _HERMITE_TERMS - 1) / norms).T * roots
+        return self.scale**2 * Expansion.of(self.transform).covariance(self.base_correlation(h))

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -34,6 +35,7 @@ class TwoPiece(Field):
 
     family: ClassVar[type[Field]]
     jumps_at_location: ClassVar[bool] = True
+    mirrored_by: ClassVar[tuple[str, ...]] = ("loc", "skew")
 
     @property
     @abc.abstractmethod
@@ -53,13 +55,28 @@ class TwoPiece(Field):
     def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         """P(K₁, K₂)/|K₁K₂| · 2·(f(u, v) + f(u, −v)), with f the density of B at u, v = |B|."""
         (above1, u), (above2, v) = self._fold(z1), self._fold(z2)
-        opposite = above1 != above2
-        # Independent signs would have chance |K₁K₂|/4.
-        widths = self._width(above1) * self._width(above2)
-        part = owen_part(self._threshold, self.auxiliary_gap(h), opposite) * (2 / widths)
-        # Only a strongly negative correlation can leave equal signs a chance that rounds to 0.
-        equal = jnp.maximum(0.5 + part, jnp.finfo(part.dtype).eps)
-        return self.folded_logpdf(u, v, h) + log(jnp.where(opposite, part, equal))
+        return self.folded_logpdf(u, v, h) + self._log_sides(above1, above2, h)
+
+    def blurred_pair_logpdf(
+        self, z1: Numbers, z2: Numbers, h: Separation, blur: Float[Array, ""]
+    ) -> Float[Array, "..."]:
+        """`pair_logpdf` with its jumps spread over about `blur`, so that gradients see them."""
+        (above1, u), (above2, v) = self._fold(z1), self._fold(z2)
+
+        def share_above(above: Array, size: Array) -> Array:
+            soft = jax.nn.sigmoid(jnp.where(above, size, -size) / jnp.where(blur > 0, blur, 1.0))
+            return jnp.where(blur > 0, soft, above)
+
+        p, q = share_above(above1, u), share_above(above2, v)
+        shares = {
+            (True, True): p * q,
+            (False, False): (1 - p) * (1 - q),
+            (True, False): p + q - 2 * p * q,
+        }
+        sides = (
+            share * self._log_sides(*map(jnp.asarray, pair), h) for pair, share in shares.items()
+        )
+        return sum(sides, self.folded_logpdf(u, v, h))
 
     def folded_logpdf(
         self, u: Float[Array, "..."], v: Float[Array, "..."], h: Separation
@@ -128,6 +145,18 @@ class TwoPiece(Field):
     def _width(self, above: Bool[Array, "..."]) -> Float[Array, "..."]:
         """|K|, which is also twice the chance of that side."""
         return jnp.abs(self._factor(above))
+
+    def _log_sides(
+        self, above1: Bool[Array, "..."], above2: Bool[Array, "..."], h: Separation
+    ) -> Float[Array, "..."]:
+        """log(2·P(K₁, K₂)/|K₁K₂|)."""
+        opposite = above1 != above2
+        # Independent signs would have chance |K₁K₂|/4.
+        widths = self._width(above1) * self._width(above2)
+        part = owen_part(self._threshold, self.auxiliary_gap(h), opposite) * (2 / widths)
+        # Only a strongly negative correlation can leave equal signs a chance that rounds to 0.
+        equal = jnp.maximum(0.5 + part, jnp.finfo(part.dtype).eps)
+        return log(jnp.where(opposite, part, equal))
 
     def _fold(self, z: Numbers) -> tuple[Bool[Array, "..."], Float[Array, "..."]]:
         """Whether a value is above its location, and its |B|."""

@@ -5,12 +5,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import ndtr
 
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError, warn
-from jaxsk.diagnostics.residuals import Fitted, Source
+from jaxsk.diagnostics.residuals import Fitted, Source, find_replicate, residual_model
+from jaxsk.latent.limits import DetectionLimits
+from jaxsk.latent.observations import Observed, normal_scores
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
+
+_SITES = 1000  # observations over which a margin is averaged
 
 
 def fitted(source: Source, method: str, components: tuple[int, ...], *arguments: Any) -> Any:
@@ -21,16 +26,17 @@ def fitted(source: Source, method: str, components: tuple[int, ...], *arguments:
     if not isinstance(source, Fitted):
         return None
     try:
-        check_family(source.model, MOMENTS if method in ("variogram", "correlation") else [method])
+        model = residual_model(source)
+        check_family(model, MOMENTS if method in ("variogram", "correlation") else [method])
         with own_settings():
-            return np.asarray(_call(source.model, method, components, *arguments))
+            return np.asarray(_call(model, method, components, *arguments))
     except InputError as error:
         warn(f"The plot shows the data alone. {error}")
         return None
 
 
 def fitted_label(source: Any) -> str:
-    model = source.model
+    model = residual_model(source)
     return "fitted Gaussian" if model.is_gaussian else f"fitted {type(model).__name__}"
 
 
@@ -39,3 +45,22 @@ def _call(model: Model, method: str, components: tuple[int, ...], *arguments: An
     if len(set(components)) == 1:
         return getattr(model.marginal(components[0]), method)(*arguments)
     return getattr(model, method)(*arguments, components=components)
+
+
+def expected_shares(result: Any, edges: np.ndarray, replicate: Any) -> np.ndarray:
+    """The share of a fit's observations that its margins and their limits put in each bin."""
+    data, limits = result.data, DetectionLimits.of(result.data)
+    observed = Observed.of(result.model, data)
+    is_shown = ~np.isnan(observed.z)
+    if replicate is not None:
+        chosen = find_replicate(data.replicate_labels, data.n_replicates, replicate)
+        is_shown &= np.arange(data.n_replicates)[:, None] == chosen
+    some = tuple(axis[:: 1 + len(axis) // _SITES] for axis in np.nonzero(is_shown))
+    below = np.append(edges[:-1] - 1e-9 * np.diff(edges), edges[-1])[:, None]
+    chances = ndtr(
+        normal_scores(result.model, below, observed.effect[some], observed.exposure[some])
+    )
+    if limits is not None:
+        lower, upper = (each[..., 0][some] for each in limits)
+        chances = np.where(below < lower, 0.0, np.where(below >= upper, 1.0, chances))
+    return np.diff(chances.mean(axis=1))

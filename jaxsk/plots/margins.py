@@ -12,9 +12,17 @@ from jaxsk._core.arguments import as_count, counted
 from jaxsk._core.errors import InputError
 from jaxsk.data.arrays import as_numbers
 from jaxsk.diagnostics import scores
-from jaxsk.diagnostics.residuals import Source, find_replicate, find_variable, observed, residuals
+from jaxsk.diagnostics.residuals import (
+    Source,
+    data_of,
+    find_replicate,
+    find_variable,
+    observed,
+    residuals,
+    shows_latent,
+)
 from jaxsk.plots.canvas import DATA, FILL, FITTED, REFERENCE, add_legend, axes_for, residual_label
-from jaxsk.plots.fitted import fitted, fitted_label
+from jaxsk.plots.fitted import expected_shares, fitted, fitted_label
 from jaxsk.prediction import Prediction
 
 _TAIL, _MIDDLE = 300, 400  # how many points a QQ plot draws of each tail, and between them
@@ -31,12 +39,13 @@ def histogram(
     """The values, with the Gaussian density of their mean and variance and a fit's own density.
 
     Args:
-        data: Data, or a fit, whose covariate effect is then taken out.
+        data: Data, or a fit, whose covariate effect is then taken out. A copula, or a fit of
+            censored data, shows the values as they are, beside the share it expects in each bin.
         ax: Where to draw. The default is a new figure.
         variable, replicate: Which variable (the first by default) and replicate (all by default).
         bins: How many bins, or their edges.
     """
-    values, k = _sample(data, variable, replicate)
+    values, k = _sample(data_of(data) if shows_latent(data) else data, variable, replicate)
     try:
         heights, edges = np.histogram(values, _edges(values) if bins is None else bins)
     except (TypeError, ValueError):
@@ -45,6 +54,12 @@ def histogram(
     beyond = len(values) - int(heights.sum())
     label = f"{counted(beyond, 'value')} beyond the axis" if beyond else None
     ax.stairs(heights / len(values) / np.diff(edges), edges, fill=True, color=FILL, label=label)
+    if shows_latent(data):
+        expected = expected_shares(data, edges, replicate) / np.diff(edges)
+        ax.stairs(expected, edges, color=FITTED, linewidth=1.5, label="fitted margin")
+        ax.set(xlabel=residual_label(data_of(data), k), ylabel="density")
+        add_legend(ax, "upper left" if np.median(values) > z.mean() else "upper right")
+        return ax
     gaussian = np.exp(-(((z - values.mean()) / values.std()) ** 2) / 2) / np.sqrt(2 * np.pi)
     ax.plot(z, gaussian / values.std(), "--", color=REFERENCE, lw=1, label="Gaussian, same moments")
     if (density := fitted(data, "logpdf", (k,), z)) is not None:

@@ -13,9 +13,14 @@ from jaxsk._core.arguments import as_count, counted, expect
 from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
+from jaxsk.latent.checks import check_targets
+from jaxsk.latent.observations import normal_scores, values_at
 from jaxsk.models import Model
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
+from jaxsk.prediction.latent.draws import draw_at_data, draw_squares_at
+from jaxsk.prediction.latent.neighborhoods import latent_data
+from jaxsk.prediction.latent.setting import LatentSetting, is_predicted_latently, pinned_values
 from jaxsk.prediction.optimal import conditionable
 from jaxsk.prediction.particles.entries import Entries, Latent, fix_values, gather
 from jaxsk.prediction.particles.sampler import NEIGHBORS, ParticleSampler
@@ -67,11 +72,13 @@ def simulate_conditional(
         for name, value in [("draws", draws), ("particles", particles)]
     )
     targets = match_targets(sites, data, model)
-    model = model if model.is_gaussian else conditionable(model)[0]
+    is_latent = is_predicted_latently(model, data)
+    model = model if model.is_gaussian or is_latent else conditionable(model)[0]
     cube = _blank(draws or 1, data.n_replicates, len(sites), data.n_variables)
     if len(sites):
         with Progress("Simulating", progress) as bar:
-            _fill(cube, model, data, targets, neighbors, particles, rng, bar)
+            fill = _fill_latent if is_latent else _fill
+            fill(cube, model, data, targets, neighbors, particles, rng, bar)
     return _as_data(cube, data, sites, draws)
 
 
@@ -103,6 +110,45 @@ def _fill(
     np.copyto(cube, fixed, where=~np.isnan(fixed))
 
 
+def _fill_latent(
+    cube: Draws,
+    model: Model,
+    data: Data,
+    targets: Sites,
+    neighbors: int | None,
+    particles: int | None,
+    rng: np.random.Generator,
+    bar: Progress,
+) -> None:
+    """Draws the latent field, and gives it the margin of each target."""
+    check_targets(model, targets)
+    setting, rule = LatentSetting(model, data), model.location_rule
+    field, plain = setting.field, without_covariates(targets)
+    if field.sums_squares:
+        cube[..., 0] = draw_squares_at(setting, targets.points, len(cube), neighbors, rng, bar)
+    elif setting.has_intervals:
+        drawn = draw_at_data(setting, len(cube), rng).reshape(-1, len(data.sites))
+        each = cube.reshape(1, -1, *cube.shape[2:])  # every draw is a replicate of its own
+        _by_kriging(each, field, latent_data(data, drawn), plain, neighbors, rng, bar)
+    else:
+        whole = field if field.is_gaussian else conditionable(field)[0]
+        _fill(
+            cube,
+            whole,
+            latent_data(data, setting.intervals.low),
+            plain,
+            neighbors,
+            particles,
+            rng,
+            bar,
+        )
+        if not field.is_gaussian:
+            cube[...] = normal_scores(field, cube)
+    cube[...] = values_at(model, cube, rule.effect(targets), rule.exposure(targets))
+    fixed = pinned_values(model, data, setting, targets)[..., None]
+    np.copyto(cube, fixed, where=~np.isnan(fixed))
+
+
 def _by_kriging(
     cube: Draws,
     model: Model,
@@ -117,7 +163,9 @@ def _by_kriging(
     kriging = Kriging(model, data, neighbors, len(targets))
     law, plain = kriging.at(targets, quiet), model.location_rule.without_covariates()
     certain = law.variance.reshape(shape) == 0
-    ours, theirs = without_covariates(data.sites), without_covariates(targets)
+    ours, theirs = (
+        evolve(without_covariates(each), exposure=None) for each in (data.sites, targets)
+    )
     simulator = Simulator(plain, _joined(ours, theirs))
     step = max(1, _BATCH // (data.cube.size + cube[0].size))
     for some in batches(len(cube), step):
@@ -182,5 +230,8 @@ def _as_data(cube: Draws, data: Data, sites: Sites, draws: int | None) -> Data:
         fits = len(sites.covariates) == data.n_replicates
         tiled = np.tile(sites.covariates, (len(cube), 1, 1))
         sites = evolve(sites, covariates=tiled) if fits else without_covariates(sites)
+    if sites.exposure is not None and sites.exposure.ndim == 2:
+        fits = len(sites.exposure) == data.n_replicates
+        sites = evolve(sites, exposure=np.tile(sites.exposure, (len(cube), 1)) if fits else None)
     labels = data.replicate_labels if len(cube) == 1 else None
-    return evolve(data, values=values, sites=sites, replicate_labels=labels)
+    return evolve(data, values=values, sites=sites, replicate_labels=labels, censored=None)

@@ -1,6 +1,7 @@
 """The methods of prediction, and the choice among them."""
 
 import dataclasses
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -11,19 +12,22 @@ from jaxsk.data import Data, Sites
 from jaxsk.models import Model
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
+from jaxsk.prediction.latent.predictor import LatentPredictor
+from jaxsk.prediction.latent.setting import is_predicted_latently
 from jaxsk.prediction.laws import Law
 from jaxsk.prediction.optimal import Optimal
 from jaxsk.prediction.prediction import Prediction
 from jaxsk.simulation.keys import generator
 
 METHODS = ("linear", "optimal")
+Predictor: TypeAlias = Kriging | Optimal | LatentPredictor
 
 
 class _Unstated(str):
     """A default that can be told from the same word when a caller gives it."""
 
 
-# Kriging, but for a model that has a margin of its own, which gets its own distribution.
+# Kriging, but for a copula, a chi-square field or censored data, which get their own distribution.
 DEFAULT_METHOD: str = _Unstated("linear")
 
 
@@ -35,23 +39,36 @@ def make_predictor(
     neighbors: int | None,
     key: PRNGKeyArray | None,
     particles: int | None,
-) -> Kriging | Optimal:
+) -> Predictor:
     """What gives the distributions at targets, or at each site from the others."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
+    if method is DEFAULT_METHOD and is_predicted_latently(model, data):
+        method = "optimal"
     neighbors = as_neighbors(
         neighbors, model.is_gaussian or model.transforms_gaussian or method == "linear"
     )
     if method == "linear":
         if particles is not None:
             raise InputError("particles belongs to method='optimal': give that, or leave it out.")
+        _check_linear(model, data)
         return Kriging(model, data, neighbors, n_targets)
     particles = None if particles is None else as_count(particles, "particles")
     rng = np.random.default_rng(0) if key is None else generator(key)
-    return Optimal(model, data, neighbors, n_targets, rng, particles)
+    kind = LatentPredictor if is_predicted_latently(model, data) else Optimal
+    return kind(model, data, neighbors, n_targets, rng, particles)
 
 
-def as_prediction(law: Law, sites: Sites, data: Data, predictor: Kriging | Optimal) -> Prediction:
+def _check_linear(model: Model, data: Data) -> None:
+    has_exposure = model.location_rule.uses_exposure and data.sites.exposure is not None
+    if data.censored is not None or has_exposure:
+        raise InputError(
+            "Kriging would take limits for values, and counts as if they had no exposure: leave "
+            "method out, or give method='optimal'."
+        )
+
+
+def as_prediction(law: Law, sites: Sites, data: Data, predictor: Predictor) -> Prediction:
     """The distributions, with how this predictor found them."""
     if isinstance(predictor, Kriging):
         return Prediction.of(law, sites, data, "linear", predictor.neighbors)

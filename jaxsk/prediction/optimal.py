@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxsk._backend.batches import batches, map_batches, map_entries
-from jaxsk._backend.memory import require_memory
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError, warn
@@ -26,7 +25,7 @@ from jaxsk.prediction.particles.entries import Entries, Latent, fix_by_twins, fi
 from jaxsk.prediction.particles.neighbors import farthest_first, matrices
 from jaxsk.prediction.particles.noise import Noise
 from jaxsk.prediction.particles.sampler import NEIGHBORS, Jobs, ParticleSampler
-from jaxsk.prediction.particles.tabulated import Tables, Tabulated
+from jaxsk.prediction.particles.tabulated import Tables, Tabulated, blank_tables
 from jaxsk.prediction.transformed_laws import Transformed, from_gaussian, gaussian_pair
 from jaxsk.simulation.integer_df import nearest_whole, rounding_notes
 
@@ -142,7 +141,10 @@ class Optimal:
     ) -> tuple[Tables, np.ndarray]:
         """The table of each entry that is wanted, and which of them have no neighbour."""
         sampler, done = self._sampler, 0
-        tables, alone = _blank(wanted.size, n_nodes(sampler)), np.zeros(wanted.size, bool)
+        tables, alone = (
+            blank_tables(wanted.size, n_nodes(sampler), np.float32),
+            np.zeros(wanted.size, bool),
+        )
         noises, seed, total = {}, self._rng.integers(2**63), np.count_nonzero(wanted)
 
         def tasks() -> Iterator[tuple[Any, ...]]:
@@ -185,6 +187,12 @@ def conditionable(model: Model) -> tuple[Model, list[str]]:
                 "no `latent_form` and is no TransformedGaussian: use method='linear', or another "
                 "family."
             )
+    return with_whole_df(model)
+
+
+def with_whole_df(model: Model) -> tuple[Any, list[str]]:
+    """The nearest model whose field exists, and a note, with a warning, if that differs."""
+    with own_settings():
         whole = nearest_whole(model)
     notes = rounding_notes(model, whole)
     for note in notes:
@@ -212,11 +220,3 @@ def _jobs(
     values[job, row] = entries.values[where] - entries.effects[where]
     sets = matrices(entries.latent, entries.points, entries.variable, found, points, variable)
     return Jobs(*sets, values)
-
-
-def _blank(entries: int, nodes: int) -> Tables:
-    job = f"The optimal laws of {counted(entries, 'value')}"
-    way_out = "predict the targets in parts, or use method='linear'"
-    require_memory(entries * (8 * nodes + 80), job, way_out, share=1 / 3)
-    u, log_density = np.zeros((2, entries, nodes), np.float32)
-    return Tables(np.zeros(entries), np.zeros(entries), u, log_density, np.zeros((entries, 2)))

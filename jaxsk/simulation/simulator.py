@@ -15,6 +15,8 @@ from jaxsk._core.parameters import is_traced
 from jaxsk.conditioning.kernels import SignalKernel, latent_kernel
 from jaxsk.data import Data, Sites
 from jaxsk.data.binding import bind_to_data
+from jaxsk.latent.checks import check_targets
+from jaxsk.latent.observations import normal_scores, values_at
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.models.model import defines, lacking
@@ -80,8 +82,15 @@ class Simulator:
             if not (has_construct or model.is_gaussian):
                 raise lacking(model, "construct")
             check_family(model, ["construct"] if has_construct else MOMENTS)
-            self._recipe = _Constructed(model) if has_construct else _FromMoments(model, sites)
-            self._effect = np.asarray(model.location_rule.effect(sites))
+            check_targets(model, sites)
+            rule = model.location_rule
+            self._drawn = rule.dependence if model.has_margin else model
+            self._recipe = (
+                _Constructed(self._drawn) if has_construct else _FromMoments(model, sites)
+            )
+            self._effect, self._exposure = np.broadcast_arrays(
+                rule.effect(sites), rule.exposure(sites)
+            )
             points = np.asarray(sites.points, np.float64)
             self._located = ~np.isnan(points).any(axis=1)
             self._fields = GaussianFields(
@@ -105,6 +114,8 @@ class Simulator:
         with own_settings():
             for part in batches(draws, self._fields.batch):
                 cube[part, where] = self._batch(rng, part.stop - part.start)
+            if self.model.has_margin:
+                return self._with_margin(cube.reshape(-1, *self._effect.shape)).reshape(cube.shape)
             if self.model.location_rule.uses_covariates:
                 for each in cube.reshape(draws // period, period, *cube.shape[1:]):
                     each[...] = self.model.location_rule.values(each, self._effect)
@@ -118,6 +129,19 @@ class Simulator:
                 "parameters, and its `construct`."
             )
         return values
+
+    def _with_margin(self, drawn: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        """The values that have the ranks of the drawn field."""
+        g = drawn if self._drawn.is_gaussian else normal_scores(self._drawn, drawn)
+        is_known = ~np.isnan(g + self._effect) & (self._exposure > 0)
+        inputs = (np.where(is_known, column, 1.0) for column in (g, self._effect, self._exposure))
+        values = values_at(self.model, *inputs)
+        if not np.isfinite(values[is_known]).all():
+            raise InputError(
+                "The margin gave values that are not finite: check its parameters, and that "
+                "loc + covariates @ beta is on the scale of its link."
+            )
+        return np.where(is_known, values, np.nan)
 
 
 class _Constructed:
@@ -159,13 +183,14 @@ def _blank(draws: int, sites: int, variables: int) -> np.ndarray:
 
 def _count_draws(draws: int | None, sites: Sites) -> int | None:
     draws = None if draws is None else as_count(draws, "draws")
-    if sites.covariates.ndim == 2:
+    replicates = sites.n_replicates
+    if replicates is None:
         return draws
-    replicates = len(sites.covariates)
     if draws not in (None, replicates):
         raise InputError(
-            f"The covariates have {counted(replicates, 'replicate')}, but draws={draws:,}: "
-            "leave draws out, or give one row of covariates a site."
+            f"The {'covariates' if sites.covariates.ndim == 3 else 'exposures'} have "
+            f"{counted(replicates, 'replicate')}, but draws={draws:,}: leave draws out, or give "
+            "one row of them a site."
         )
     return replicates
 

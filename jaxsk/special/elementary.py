@@ -109,6 +109,28 @@ log1p_nonnegative.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
 one_minus_exp.defjvps(lambda dx, _, x: dx * jnp.exp(-x))
 
 
+def exprel(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """(eˣ − 1)/x, which is smooth through 0."""
+    is_small = jnp.abs(x) < 0.125
+    small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, 1.0, x)
+    series = polynomial(small, [1 / math.factorial(n + 1) for n in range(12)])
+    return jnp.where(is_small, series, (jnp.exp(large) - 1) / large)
+
+
+def log1p_ratio(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """log(1 + x)/x for x > −1, which is smooth through 0."""
+    is_small = jnp.abs(x) < 0.03
+    small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, 1.0, x)
+    series = polynomial(-small, [1 / (n + 1) for n in range(12)])
+    return jnp.where(is_small, series, log1p(large) / large)
+
+
+def within_range(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A positive number, kept from underflow and overflow by enough to take its logarithm."""
+    limits = jnp.finfo(x.dtype)
+    return jnp.clip(x, 1e3 * limits.tiny, 1e-3 * limits.max)
+
+
 def log_add(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """log(eᵃ + eᵇ), with exact derivatives where a = b too."""
     high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)

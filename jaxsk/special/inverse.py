@@ -1,14 +1,17 @@
 """Quantiles of a continuous law, from its distribution function."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsk._core.parameters import Numbers
-from jaxsk.special.elementary import as_floats, is_double
+from jaxsk.special.elementary import as_floats, is_double, materialize
+from jaxsk.special.normal import normal_logpdf
 
 Function = Callable[[Float[Array, "..."]], Float[Array, "..."]]
 
@@ -41,32 +44,41 @@ def invert_cdf(
     target = jnp.where(inside, p, 0.5)
     size = lax.stop_gradient(target)  # keeps squares of the slope from underflowing
     shape = jnp.broadcast_shapes(p.shape, width.shape, jnp.shape(cdf(start)), start.shape)
-    x = lax.custom_root(
+    x = _root(
         lambda x: (cdf(x) - target) / size,
         jnp.broadcast_to(start, shape),
-        lambda _, first: _search(cdf, logpdf, target, first, width),
-        lambda linear, y: y / linear(jnp.ones_like(y)),
+        lambda first: _search(lambda x: (cdf(x), logpdf(x)), target, first, width),
     )
     return jnp.where(inside, x, jnp.where(p == 0, -jnp.inf, jnp.where(p == 1, jnp.inf, jnp.nan)))
 
 
-def _search(cdf: Function, logpdf: Function, p: Array, start: Array, width: Array) -> Array:
+def _root(miss: Function, start: Array, search: Function) -> Array:
+    """What `search` finds from `start`, with the derivatives of a root of `miss`."""
+    return lax.custom_root(
+        miss, start, lambda _, first: search(first), lambda linear, y: y / linear(jnp.ones_like(y))
+    )
+
+
+def _search(
+    law: Callable[[Array], tuple[Array, Array]], p: Array, start: Array, width: Array
+) -> Array:
     """Newton's method inside a bracket, for the log of the nearer tail.
 
-    It steps in s = asinh((x − start)/width), in which the log of a power tail is straight.
+    `law` gives the distribution function and the log density. The steps are in
+    s = asinh((x − start)/width), in which the log of a power tail is straight.
     """
     eps, largest = jnp.finfo(p.dtype).eps, jnp.finfo(p.dtype).max
     upper = p > 0.5
 
     def step(search: _Search) -> _Search:
         x, d = search.x, search.x - start
-        value = cdf(x)
+        value, log_density = law(x)
         low = jnp.where(value < p, x, search.low)
         high = jnp.where(value < p, search.high, x)
         tail = jnp.where(upper, 1 - value, value)
         miss = jnp.log(tail / jnp.where(upper, 1 - p, p))
         radius = jnp.hypot(width, d)
-        ds = jnp.where(upper, miss, -miss) * jnp.exp(jnp.log(tail) - jnp.log(radius) - logpdf(x))
+        ds = jnp.where(upper, miss, -miss) * jnp.exp(jnp.log(tail) - jnp.log(radius) - log_density)
         newton = x + radius * jnp.sinh(ds) + 2 * d * jnp.sinh(ds / 2) ** 2
 
         # An open side is explored by squaring the distance, so `cdf` sees no needlessly wild x.
@@ -108,3 +120,44 @@ def _middle(low: Array, high: Array, start: Array, width: Array) -> Array:
     size = lax.bitcast_convert_type(i + (j - i) // 2, low.dtype)
     narrow = jnp.where(high <= 0, -size, jnp.where(low >= 0, size, 0))
     return jnp.where((s_high - s_low > 0.01) & jnp.isfinite(wide), wide, narrow)
+
+
+def invert_score(
+    score: Function, logpdf: Function, g: Float[Array, "..."], start: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """The x at which an increasing normal `score` equals the finite g, however far out that is.
+
+    `logpdf` is the log density of x, and `start` a guess. Derivatives are implicit.
+    """
+
+    def law(x: Array) -> tuple[Array, Array]:
+        """A function that is ½ at the root, and whose log is linear in the score."""
+        found = materialize(score(x))
+        miss = jnp.clip((found - g) / (1 + jnp.abs(g)), -30, 30)
+        log_slope = logpdf(x) - normal_logpdf(found) - jnp.log1p(jnp.abs(g))
+        return 0.5 * jnp.exp(miss), miss - math.log(2) + log_slope
+
+    shape = jnp.broadcast_shapes(g.shape, jnp.shape(score(start)))
+    half, one = jnp.asarray(0.5, g.dtype), jnp.ones((), g.dtype)
+    first = jnp.broadcast_to(start, shape)
+    return _root(lambda x: score(x) - g, first, lambda first: _search(law, half, first, one))
+
+
+def least_count(score: Function, g: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The least whole k ≥ 0 whose increasing `score` is at least the finite g."""
+    shape = jnp.broadcast_shapes(g.shape, jnp.shape(score(g)))
+
+    def is_open(bracket: tuple[Array, Array]) -> Array:
+        low, high = bracket
+        return high - low > jnp.maximum(1, 2 * jnp.finfo(g.dtype).eps * low)
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        k = jnp.where(high == jnp.inf, 4 * low + 5, jnp.floor((low + high) / 2))
+        found = lax.stop_gradient(score(jnp.maximum(k, 0)))
+        moved = jnp.where(found < g, k, low), jnp.where(found >= g, k, high)
+        moved = moved[0], jnp.where(jnp.isnan(found + g), jnp.nan, moved[1])
+        return jax.tree.map(lambda new, old: jnp.where(is_open(bracket), new, old), moved, bracket)
+
+    first = jnp.full(shape, -1, g.dtype), jnp.full(shape, jnp.inf, g.dtype)
+    return lax.while_loop(lambda bracket: is_open(bracket).any(), narrow, first)[1]

@@ -108,7 +108,7 @@ def score_of_tail(log_tail: Float[Array, "..."], is_upper: Any) -> Float[Array, 
     least = -(far_score(rest) ** 2) / 8
     log_small = jnp.where(is_large, log(jnp.where(is_end, 0.5, rest)), jnp.maximum(log_tail, least))
     x = jnp.where(is_end, -jnp.inf, _lower_quantile(materialize(log_small)))
-    return jnp.where(is_large == is_upper, x, -x)
+    return materialize(jnp.where(is_large == is_upper, x, -x))
 
 
 def normal_log_interval(
@@ -118,8 +118,20 @@ def normal_log_interval(
 
     `width` is their difference, where the caller knows more of its digits than they hold.
     """
-    near, scaled = scaled_interval(low, high, high - low if width is None else width)
-    return normal_logpdf(near) + log(scaled)
+    return _log_interval(*jnp.broadcast_arrays(low, high, high - low if width is None else width))
+
+
+@jax.custom_jvp
+def _log_interval(*ends_and_width: Float[Array, "..."]) -> Float[Array, "..."]:
+    near, scaled = scaled_interval(*ends_and_width)
+    return materialize(normal_logpdf(near) + log(scaled))
+
+
+@_log_interval.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    value = _log_interval(*primals)
+    at_low, at_high = (jnp.exp(normal_logpdf(end) - value) for end in primals[:2])
+    return value, at_high * tangents[1] - at_low * tangents[0]
 
 
 def scaled_interval(

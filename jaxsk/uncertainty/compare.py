@@ -10,6 +10,7 @@ from jaxsk._core.errors import InputError, warn
 from jaxsk.data import Data
 from jaxsk.fitting.result import FitResult
 from jaxsk.geometry.neighbors import first_equal
+from jaxsk.latent.observations import has_intervals, interval_mask
 from jaxsk.likelihoods.vecchia import VecchiaTerms
 from jaxsk.pairs import Pairs
 from jaxsk.uncertainty.estimate import check_result
@@ -67,6 +68,11 @@ def check_comparable(results: Mapping[str, FitResult]) -> None:
     for name, other in others:
         if not _same_data(one.data, other.data):
             fault = "data: fit both to the same values at the same sites"
+        elif not np.array_equal(*map(_intervals, (one, other))):
+            fault = (
+                "kinds of term, since one gives a chance to counts, zeros or limits where the "
+                "other gives a density: compare the CRPS of cross_validate instead"
+            )
         elif one.likelihood != other.likelihood:
             fault = f"likelihoods, {one.likelihood} and {other.likelihood}: use one kind for both"
         elif one.neighbors != other.neighbors:
@@ -91,10 +97,15 @@ def _merged(result: FitResult) -> int:
     return VecchiaTerms.of(result.model, result.data, 1, result.fixed).n_merged
 
 
+def _intervals(result: FitResult) -> Any:
+    """Which observations enter the fit by their chance, if any do."""
+    return has_intervals(result.model, result.data) and interval_mask(result.model, result.data)
+
+
 def _same_data(one: Data, other: Data) -> bool:
-    return np.array_equal(one.cube, other.cube, equal_nan=True) and np.array_equal(
-        one.sites.points, other.sites.points
-    )
+    is_same = np.array_equal(one.cube, other.cube, equal_nan=True)
+    is_same &= np.array_equal(np.ravel(one.censored), np.ravel(other.censored))
+    return is_same and np.array_equal(one.sites.points, other.sites.points)
 
 
 def _same_pairs(one: Pairs, other: Pairs) -> bool:

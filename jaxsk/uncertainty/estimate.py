@@ -1,7 +1,7 @@
 """A fit seen in the coordinates where its matrices are well conditioned."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -16,8 +16,7 @@ from jaxsk.fitting.fit import choose_pairs
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.problem import Problem, Settings
 from jaxsk.fitting.result import FitResult
-from jaxsk.likelihoods.pairwise import Conditional
-from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
+from jaxsk.likelihoods.pairwise import Conditional, pair_objective
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 
@@ -118,10 +117,10 @@ class Estimate:
             columns.append((4 * near - far - 3 * here) / (2 * step))
         return np.stack(columns, axis=-1)
 
-    def pairwise(self, data: Data, pairs: Pairs) -> PairwiseObjective:
+    def pairwise(self, data: Data, pairs: Pairs) -> Any:
         """The likelihood of other centred data or other pairs, by the kernel of the fit."""
         conditional = self.result.kind == Conditional()
-        return PairwiseObjective(self.problem.model, self.layout, data, pairs, conditional)
+        return pair_objective(self.problem.model, self.layout, data, pairs, conditional)
 
     def _find_bounds(self) -> list[str | None]:
         box, values = self.problem.box, self.layout.vector(self.params)

@@ -11,6 +11,7 @@ from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import counted, expect
 from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk._core.layout import Layout, Params
+from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.data.arrays import as_numbers
 from jaxsk.fitting.optimizer.coordinates import Vector
@@ -233,7 +234,9 @@ def _simulated_gains(
     )
     for k, data in enumerate(fields.draw(key, draws)):
         low = refit(smaller, fields.model, data)
-        high = low and refit(larger, start, with_cube(larger.data, data.cube))
+        high = low and refit(
+            larger, start, evolve(with_cube(larger.data, data.cube), censored=data.censored)
+        )
         if low and high:
             gains.append(max(2 * (high[1].loglik - low[1].loglik), 0.0))
         bar.update((k + 1) / draws, f"{k + 1 - len(gains)} failed")

@@ -1,7 +1,9 @@
 """J, the variance of the whole score: from simulated fields, or from independent replicates."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -11,7 +13,9 @@ from jaxsk._core.layout import Params
 from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data
+from jaxsk.latent.observations import goes_through_latent
 from jaxsk.likelihoods.objective import Cubes, JointObjective
+from jaxsk.likelihoods.vecchia.interval_objective import IntervalObjective
 from jaxsk.uncertainty.estimate import Estimate, Matrix
 from jaxsk.uncertainty.simulated_data import SimulatedData, with_cube
 
@@ -38,22 +42,37 @@ def from_simulation(estimate: Estimate, key: Any, draws: int, bar: Progress) -> 
     Each score is taken where its field was drawn, so that its mean is 0. Where `df` had to be
     rounded, J goes back to the estimate as a matrix in 1/df, in which it hardly varies.
     """
-    data, pairs = estimate.problem.data, estimate.result.pairs
-    fields = SimulatedData(estimate.problem.model, data)
+    fields = SimulatedData(estimate.problem.model, estimate.problem.data)
     params, scores = fields.model.params, []
-    if pairs is not None:
-        positions = np.arange(data.cube.size).reshape(data.cube.shape) + 0 * data.cube
-        objective = estimate.pairwise(with_cube(data, positions), pairs)
-    for batch in fields.batches(key, draws):
-        if pairs is None:
-            scores += list(_joint_scores(estimate, params, batch).sum(axis=1))
-        else:
-            scores += list(objective.gradients(params, batch.reshape(len(batch), -1)))
+    for some in _simulated_scores(estimate, fields, key, draws):
+        scores += list(some)
         bar.update(len(scores) / draws)
     table = np.array(scores) * estimate.slope(params)
     notes = fields.notes + _heavy_tails(estimate, table)
     source, information = counted(draws, "simulated field"), mean_information(estimate, fields, key)
     return Variability(table.T @ table / draws, draws, source, notes, information)
+
+
+def _simulated_scores(
+    estimate: Estimate, fields: SimulatedData, key: Any, draws: int
+) -> Iterator[Float[np.ndarray, "some p"]]:
+    """The scores of the simulated data sets, as many at a time as their likelihood can take."""
+    data, pairs, params = estimate.problem.data, estimate.result.pairs, fields.model.params
+    objective = estimate.problem.objective
+    if isinstance(objective, IntervalObjective):
+        for each in fields.draw(key, draws):
+            yield objective.scores_of(params, each).sum(axis=0, keepdims=True)
+    elif pairs is None:
+        for batch in fields.batches(key, draws):
+            yield _joint_scores(estimate, params, batch).sum(axis=1)
+    elif goes_through_latent(fields.model, data):
+        for each in fields.draw(key, draws):
+            yield estimate.pairwise(each, pairs)(params).gradient[None]
+    else:
+        positions = np.arange(data.cube.size).reshape(data.cube.shape) + 0 * data.cube
+        by_position = estimate.pairwise(with_cube(data, positions), pairs)
+        for batch in fields.batches(key, draws):
+            yield by_position.gradients(params, batch.reshape(len(batch), -1))
 
 
 def mean_information(estimate: Estimate, fields: SimulatedData, key: Any) -> Matrix | None:
@@ -80,7 +99,11 @@ def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
         )
     groups = np.array_split(used, min(len(used), _MOST_GROUPS))
     if pairs is None:
-        each = _joint_scores(estimate, estimate.params, data.cube[None])[0]
+        objective = estimate.problem.objective
+        if isinstance(objective, IntervalObjective):
+            each = objective.scores_of(estimate.params, data)
+        else:
+            each = _joint_scores(estimate, estimate.params, data.cube[None])[0]
         scores = [each[group].sum(axis=0) for group in groups]
     else:
         scores = []
@@ -96,7 +119,10 @@ def _some(data: Data, replicates: np.ndarray) -> Data:
     sites = data.sites
     if sites.covariates.ndim == 3:
         sites = evolve(sites, covariates=sites.covariates[replicates])
-    return evolve(data, values=data.values[replicates], sites=sites, replicate_labels=None)
+    if sites.exposure is not None and sites.exposure.ndim == 2:
+        sites = evolve(sites, exposure=sites.exposure[replicates])
+    values, censored = jax.tree.map(lambda each: each[replicates], (data.values, data.censored))
+    return evolve(data, values=values, censored=censored, sites=sites, replicate_labels=None)
 
 
 def _heavy_tails(estimate: Estimate, scores: Float[np.ndarray, "draws p"]) -> list[str]:

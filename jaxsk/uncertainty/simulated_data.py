@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxsk._core.modules import evolve
 from jaxsk.data import Data
+from jaxsk.latent.limits import DetectionLimits
 from jaxsk.models import Model
 from jaxsk.simulation import Simulator
 from jaxsk.simulation.integer_df import nearest_whole, rounding_notes
@@ -18,7 +19,7 @@ _BATCH = 2**22  # values held at once
 
 
 class SimulatedData:
-    """Draws of `model.source` with the gaps, replicates and covariates of `data`.
+    """Draws of `model.source` with the gaps, replicates, covariates and limits of `data`.
 
     Attributes:
         model: The model at the nearest whole `df`, for which alone the field exists.
@@ -29,11 +30,12 @@ class SimulatedData:
         self.model, self._data = nearest_whole(model), data
         self.notes = rounding_notes(model, self.model)
         self._simulator = Simulator(self.model.source, data.sites)
+        self._limits = DetectionLimits.of(data)
 
     def batches(
         self, key: Any, draws: int
     ) -> Iterator[Float[np.ndarray, "draws replicates sites variables"]]:
-        """Each batch holds a power of two of draws, and at most 128."""
+        """Each batch holds a power of two of draws, and at most 128. They are not censored."""
         cube, rng = self._data.cube, generator(key)
         while draws:
             count = 2 ** int(math.log2(min(draws, 128, max(1, _BATCH // cube.size))))
@@ -45,7 +47,9 @@ class SimulatedData:
     def draw(self, key: Any, draws: int) -> Iterator[Data]:
         """One data set at a time."""
         for batch in self.batches(key, draws):
-            yield from (with_cube(self._data, cube) for cube in batch)
+            for cube in batch:
+                data = with_cube(self._data, cube)
+                yield data if self._limits is None else self._limits.censor(data)
 
 
 def with_cube(data: Data, cube: Float[np.ndarray, "replicates sites variables"]) -> Data:

@@ -25,6 +25,11 @@ def check_model(model: Model, data: Data, autoregressive: bool) -> None:
             f"fit_extremes takes a PartitionedSkewT or a Gaussian model, not {type(model).__name__}"
             ": for a t field, give PartitionedSkewT(latent, knots=1, skew=0) and fixed=['skew']."
         )
+    if data.censored is not None:
+        raise InputError(
+            "fit_extremes censors the values below its threshold, and takes no other limits: give "
+            "the limits as plain values, under a threshold that lies above them all."
+        )
     if model.latent.needs_lag or data.sites.space.timed:
         raise InputError(
             "fit_extremes takes a correlation of distance alone, and days as replicates: give an "

@@ -8,7 +8,7 @@ points: the exact likelihood judges each one.
 import dataclasses
 import math
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,11 @@ _PATIENCE = 500  # steps, on tied values: there the likelihood may rise for ever
 
 def jumping_names(problem: Problem, hold: Collection[str]) -> tuple[str, ...]:
     """The free parameters in which the likelihood jumps."""
-    names = ("loc", "beta") if problem.model.jumps_at_location else ()
+    model: Any = problem.model
+    if not model.jumps_at_location:
+        return ()
+    # In a copula, all that moves a rank moves it across the jump, which `skew` moves too.
+    names = (*model.margin.params, "beta", "skew") if model.has_margin else ("loc", "beta")
     return tuple(name for name in names if name in problem.layout.free and name not in hold)
 
 

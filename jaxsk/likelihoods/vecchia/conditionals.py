@@ -16,13 +16,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk._core.layout import Layout, Params, as_scalars, stack_scalars
-from jaxsk._core.modules import values_of
 from jaxsk._core.parameters import is_traced
 from jaxsk.conditioning.batched_cholesky import solver_for
 from jaxsk.conditioning.jitter import ABSENT, constant_jitter
 from jaxsk.conditioning.kernels import FieldKernel
 from jaxsk.conditioning.sets import Members, at_both_ends, sum_rows
 from jaxsk.geometry import Space
+from jaxsk.likelihoods.latent.table import dependence_part
 from jaxsk.models import Model
 from jaxsk.special.elementary import materialize
 from jaxsk.special.normal import LOG_2PI
@@ -51,15 +51,7 @@ def innovations_and_scores(
 
     Both are NaN where a matrix is not definite.
     """
-
-    def correlation(scalars: dict[str, tuple], h: Any, i: Any, j: Any) -> Array:
-        return FieldKernel(layout.model(params | stack_scalars(scalars, params)))(h, i, j)
-
-    h, i, j = inputs.members.separations(layout.model(params).latent, space)
-    axes = (None, 0, None, None) if inputs.members.variable is None else (None, 0, 0, 0)
-    each_entry = jax.vmap(jax.vmap(jax.value_and_grad(correlation), axes), axes)
-    packed, slopes = each_entry(as_scalars(params, layout.free), h, i, j)
-
+    packed, slopes = correlations_and_slopes(layout, space, params, inputs.members)
     diagonal = jnp.where(inputs.is_absent, ABSENT, 1 + constant_jitter(packed.dtype))
     solver = solver_for(platform)(packed, diagonal.astype(packed.dtype), len(diagonal) - 1)
     last = jnp.ones_like(packed[:1])
@@ -78,6 +70,20 @@ def innovations_and_scores(
     return u, jax.tree.map(lambda slope: sum_rows(by_correlation * slope), slopes)
 
 
+def correlations_and_slopes(
+    layout: Layout, space: Space, params: Params, members: Members
+) -> tuple[Float[Array, "packed lanes"], dict[str, tuple[Float[Array, "packed lanes"], ...]]]:
+    """The packed matrices, and their derivatives in every entry of each free parameter."""
+
+    def correlation(scalars: dict[str, tuple], h: Any, i: Any, j: Any) -> Array:
+        return FieldKernel(layout.model(params | stack_scalars(scalars, params)))(h, i, j)
+
+    h, i, j = members.separations(layout.model(params).latent, space)
+    axes = (None, 0, None, None) if members.variable is None else (None, 0, 0, 0)
+    each_entry = jax.vmap(jax.vmap(jax.value_and_grad(correlation), axes), axes)
+    return each_entry(as_scalars(params, layout.free), h, i, j)
+
+
 def log_conditionals(u_last: Any, e: Any) -> Any:
     """The terms of these innovations, in NumPy unless they are traced."""
     xp: Any = jnp if is_traced((u_last, e)) else np
@@ -93,7 +99,6 @@ def absent_members(index: Int[Any, "*chunks members lanes"]) -> Bool[Any, "*chun
 def gaussian_part(model: Model, free: Collection[str]) -> tuple[Layout, Params]:
     """The model that has the Gaussian values' correlation, with those of `free` that move it."""
     if model.transforms_gaussian:
-        gaussian, moving = model.gaussian, {"nugget", *values_of(model.latent)}
-    else:
-        gaussian, moving = model.location_rule.without_covariates(), model.params.keys() - {"loc"}
-    return Layout.with_free(gaussian, moving & {*free}), gaussian.params
+        return dependence_part(model, free)
+    gaussian = model.location_rule.without_covariates()
+    return Layout.with_free(gaussian, {*free} - {"loc"}), gaussian.params

@@ -19,8 +19,12 @@ from jaxsk.conditioning.sets import LANES
 from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
 from jaxsk.data.checks import warn_of_duplicates
+from jaxsk.latent.checks import check_values
+from jaxsk.latent.observations import has_intervals
 from jaxsk.likelihoods.derivatives import total
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
+from jaxsk.likelihoods.vecchia.interval_objective import IntervalObjective
+from jaxsk.likelihoods.vecchia.intervals import interval_sums
 from jaxsk.likelihoods.vecchia.objective import VecchiaObjective
 from jaxsk.likelihoods.vecchia.pure import vecchia_sums
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
@@ -31,13 +35,15 @@ from jaxsk.pairs import Nearest, Pairs
 NEIGHBORS = 30
 _MATRICES = 12  # alive at once on each lane of each core, with room to spare
 _PILOT_TERMS = 4_000  # a fit of many more terms than this starts on so many of them
+_PILOT_NEIGHBORS = 7  # of intervals, whose every term is costly
 
 
 @dataclasses.dataclass(frozen=True)
 class Vecchia(Likelihood):
     """Each observation given its nearest earlier ones: nearly the full likelihood, in linear time.
 
-    It serves Gaussian and moment-matched models, and transforms of a Gaussian field.
+    It serves Gaussian and moment-matched models, transforms of a Gaussian field, and Gaussian
+    copulas. The chances of counts, zeros and censored values come from expectation propagation.
 
     Args:
         neighbors: How many each observation is given. By default a fit takes that from
@@ -55,11 +61,13 @@ class Vecchia(Likelihood):
 
     def check_model(self, model: Model, data: Data) -> None:
         if not (model.is_gaussian or model.transforms_gaussian):
+            field = model.location_rule.dependence if model.has_margin else model
             raise InputError(
-                f"{type(model).__name__} is no transform of a Gaussian field, and has no Vecchia "
+                f"{type(field).__name__} is no transform of a Gaussian field, and has no Vecchia "
                 "likelihood: use likelihood='pairwise', a family such as TukeyGH, or MomentMatched."
             )
         check_family(model, () if model.transforms_gaussian else MOMENTS)
+        check_values(model, data)
 
     def for_fit(self, data: Data, pairs: Any) -> tuple[Self, Data]:
         count = self._count(data, pairs)
@@ -77,6 +85,11 @@ class Vecchia(Likelihood):
         if given is not None:
             expect(given, VecchiaTerms, "vecchia_terms(model, data)")
             given.check(data)
+            if has_intervals(model, data) and not given.has_intervals:
+                raise InputError(
+                    "The Vecchia terms were chosen for exact values, but these are counts, zeros "
+                    "or limits: call vecchia_terms with this model and these data."
+                )
             self._count(data, given)
             return given
         if is_traced((model, data)):
@@ -88,12 +101,21 @@ class Vecchia(Likelihood):
             return VecchiaTerms.of(model, data, self._count(data, None), fixed)
 
     def value(self, layout: Layout, params: Params, data: Data, terms: Any) -> Float[Array, ""]:
-        return total(vecchia_sums, layout, params, data, terms)
+        return total(
+            interval_sums if terms.has_intervals else vecchia_sums, layout, params, data, terms
+        )
 
     def objectives(
         self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
     ) -> Objectives:
         terms = self.terms(model, data, None, layout.fixed)
+        if terms.has_intervals:
+            few = IntervalObjective(
+                model, layout, data, terms.nearest(_PILOT_NEIGHBORS), _PILOT_TERMS
+            )
+            return Objectives(
+                IntervalObjective(model, layout, data, terms), few, pairs, 1e-5, terms.n_merged
+            )
         exact = VecchiaObjective(model, layout, data, terms)
         if len(terms.points) < 6 * _PILOT_TERMS:
             return Objectives(exact, exact, pairs, 1e-8, terms.n_merged)

@@ -54,7 +54,7 @@ def vecchia_sums(
         is_term, rows = rows < len(y), jnp.minimum(rows, len(y) - 1)
         index, used = terms.members(rows).T, counts[rows].T & is_term
         values = jnp.moveaxis(y[index], -1, 0) * is_term
-        points, space = _located(terms, index, data.sites.space)
+        points, space = located(terms, index, data.sites.space)
         members = Members(points, terms.variable[index] if model.is_multivariate else None)
         inputs = TermInputs(members, absent_members(index), values, used.sum(axis=0, dtype=y.dtype))
         solve = functools.partial(
@@ -75,7 +75,7 @@ def vecchia_sums(
     return values.sum() + log_jacobian, gradient
 
 
-def _located(
+def located(
     terms: VecchiaTerms, index: Int[Array, "members lanes"], space: Space
 ) -> tuple[Float[Array, "members axes lanes"], Space]:
     """The members' points. Float32 can hold their offsets where it cannot hold coordinates."""

@@ -10,18 +10,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError
+from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data
 from jaxsk.data.places import Places, same_gaps
 from jaxsk.geometry.neighbors import Index, first_equal, rounded
 from jaxsk.geometry.ordering import coarse_to_fine, earlier_neighbors
 from jaxsk.geometry.stretch import stretch
+from jaxsk.latent.observations import has_intervals, interval_mask
 from jaxsk.models import Model
 from jaxsk.pairs.space_time import steps_of
 
@@ -49,6 +51,7 @@ class VecchiaTerms(eqx.Module):
         reader: Takes a `Data.cube` to the table of the terms' values.
         shape: That of the cube.
         n_merged: How many observations were merged with another at their place.
+        has_intervals: Whether some are counts, exact zeros or limits. The width is then 1.
     """
 
     points: Float[np.ndarray, "terms axes"]
@@ -60,6 +63,7 @@ class VecchiaTerms(eqx.Module):
     reader: _Reader
     shape: tuple[int, ...] = eqx.field(static=True)
     n_merged: int = eqx.field(static=True)
+    has_intervals: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Model, data: Data, count: int, fixed: tuple[str, ...]) -> Self:
@@ -67,10 +71,14 @@ class VecchiaTerms(eqx.Module):
         values = data.cube.reshape(data.n_replicates, -1)
         entries = _Entries(model, data, fixed)
         groups = [group for group in same_gaps(values) if not np.isnan(values[group[0]]).all()]
+        is_interval = interval_mask(model, data) if has_intervals(model, data) else None
         width = _width([len(group) for group in groups], data.n_observed)
+        width = width if is_interval is None else 1
         parts, offset = [], 0
         for group in groups:
-            kept, neighbors, depth, means = entries.chain(values[group], count)
+            kept, neighbors, depth, means = entries.chain(
+                values[group], count, None if is_interval is None else is_interval[group]
+            )
             for start in range(0, len(group), width):
                 some = np.append(group, [-1] * width)[start : start + width].astype(np.int32)
                 shifted = np.where(neighbors < 0, neighbors, neighbors + offset)
@@ -85,7 +93,7 @@ class VecchiaTerms(eqx.Module):
         reader = _Reader(matrix.row, matrix.col, matrix.data)
         rounding = (points - points.astype(np.float32)).astype(np.float32)
         arrays = points, rounding, variable.astype(np.int32), neighbors, depth, replicates
-        return cls(*arrays, reader, data.cube.shape, int(merged))
+        return cls(*arrays, reader, data.cube.shape, int(merged), is_interval is not None)
 
     @property
     def n_neighbors(self) -> int:
@@ -129,6 +137,19 @@ class VecchiaTerms(eqx.Module):
         rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
         return rows.astype(np.int32), 1 / chance[rows]
 
+    def own_entries(self) -> Int[Any, " terms"]:
+        """Where each term's observation lies in the flat cube, if the width is 1."""
+        slot, entry, _ = self.reader
+        if is_traced(self):
+            return jnp.zeros(len(self.depth), entry.dtype).at[slot].set(entry)
+        entries = np.zeros(len(self.depth), entry.dtype)
+        entries[slot] = entry
+        return entries
+
+    def nearest(self, count: int) -> Self:
+        """The same terms, given only so many of their neighbours."""
+        return evolve(self, neighbors=self.neighbors[:, :count])
+
     def table(self, cube: Float[Any, "..."]) -> Float[Any, "terms width"]:
         """The terms' entries in an array that broadcasts to `Data.cube`; 0 for no replicate."""
         slot, entry, share = self.reader
@@ -154,7 +175,10 @@ class _Entries:
         self._noiseless = np.broadcast_to(("nugget" in fixed) & (model.nugget == 0), count)
 
     def chain(
-        self, values: Float[np.ndarray, "replicates entries"], count: int
+        self,
+        values: Float[np.ndarray, "replicates entries"],
+        count: int,
+        is_interval: Bool[np.ndarray, "replicates entries"] | None,
     ) -> tuple[Index, Int[np.ndarray, "terms count"], np.ndarray, sparse.coo_array]:
         """Each term's entry, neighbours and depth, and the weights of the entries in its mean."""
         seen = np.flatnonzero(~np.isnan(values[0]))
@@ -166,6 +190,13 @@ class _Entries:
         again = np.flatnonzero(~is_new)
         differs = np.any(values[:, seen[again]] != values[:, seen[again - 1]], axis=0)
         is_new[again] = differs & ~self._noiseless[self._variable[seen[again]]]
+        if is_interval is not None:
+            if np.any(differs & ~is_new[again]):
+                raise InputError(
+                    "Different counts or limits at one place have no joint likelihood without a "
+                    "nugget: leave the nugget free, or drop the duplicate rows."
+                )
+            is_new[again] |= is_interval[:, seen[again]].any(axis=0)
         kept, term = seen[is_new], np.cumsum(is_new) - 1
         search = self._search[self._site[kept]]
         neighbors = earlier_neighbors(search, count)

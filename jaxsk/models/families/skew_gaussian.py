@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,8 @@ class SkewGaussian(Field):
     """
 
     skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)
+
+    mirrored_by: ClassVar[tuple[str, ...]] = ("loc", "skew")
 
     def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         x, y, alpha = self.standardize(z1), self.standardize(z2), self.skew / self.scale

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +30,8 @@ class SkewT(Field):
 
     skew: Parameter = parameter(0.0, Interval(-1.0, 1.0), null=0.0)
     df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)
+
+    mirrored_by: ClassVar[tuple[str, ...]] = ("loc", "skew")
 
     def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         x, y = self.standardize(z1) / self._weight, self.standardize(z2) / self._weight

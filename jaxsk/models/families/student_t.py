@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,8 @@ class StudentT(Field):
     """
 
     df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)
+
+    mirrored_by: ClassVar[tuple[str, ...]] = ("loc",)
 
     def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
         x, y = self.standardize(z1), self.standardize(z2)

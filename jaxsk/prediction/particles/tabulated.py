@@ -5,12 +5,14 @@ the nodes reach 100,000 spreads out. The log density is interpolated by cubics o
 which it is linear, so that chances and quantiles have closed forms that agree with each other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import exprel
 
+from jaxsk._backend.memory import require_memory
+from jaxsk._core.arguments import counted
 from jaxsk.prediction.blocked_laws import Rows
 from jaxsk.prediction.laws import Values
 from jaxsk.prediction.particles.sampler import ParticleSampler
@@ -30,14 +32,23 @@ class Tables(NamedTuple):
     log_sides: Float[np.ndarray, "entries 2"]  # the log chances of below and above
 
 
+def blank_tables(entries: int, nodes: int, dtype: Any) -> Tables:
+    job = f"The optimal laws of {counted(entries, 'value')}"
+    way_out = "predict the targets in parts, or use method='linear' if the model has it"
+    require_memory(entries * (2 * np.dtype(dtype).itemsize * nodes + 80), job, way_out, share=1 / 3)
+    u, log_density = np.zeros((2, entries, nodes), dtype)
+    return Tables(np.zeros(entries), np.zeros(entries), u, log_density, np.zeros((entries, 2)))
+
+
 class Tabulated:
     """The laws of some entries, in a coordinate w that increases with the value.
 
     That is u or, for a two-piece field, the distance in u from a size of 0, with the side's sign.
     """
 
-    def __init__(self, tables: Tables, sampler: ParticleSampler) -> None:
-        self._sampler, self._folded = sampler, sampler.shape.folded
+    def __init__(self, tables: Tables, sampler: ParticleSampler | None) -> None:
+        self._sampler: Any = sampler
+        self._folded = sampler is not None and sampler.shape.folded
         self._centre, self._spread = tables.centre[:, None], tables.spread[:, None]
         self._origin = np.arcsinh(-self._centre / self._spread) * self._folded
         w, f = _extended(*_refined(tables.nodes.astype(float), tables.log_density.astype(float)))
@@ -53,7 +64,9 @@ class Tabulated:
         self._f, self._mass = f - np.log(total), mass / total
 
     @classmethod
-    def among(cls, tables: Tables, sampler: ParticleSampler, entries: np.ndarray) -> "Tabulated":
+    def among(
+        cls, tables: Tables, sampler: ParticleSampler | None, entries: np.ndarray
+    ) -> "Tabulated":
         return cls(Tables(*(part[entries] for part in tables)), sampler)
 
     def moments(self) -> tuple[Values, Values]:

@@ -1,0 +1,70 @@
+"""Notes on data whose values ask for another margin than the model's."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsk._core.errors import warn
+from jaxsk.data import Data
+from jaxsk.latent.observations import goes_through_latent, interval_mask
+from jaxsk.models import Model
+
+_TIED = 0.25  # the share of equal values that a continuous distribution cannot pass off as rounding
+_PILED = 0.03  # the share at the least or the greatest value that begins to bend a fit
+
+
+def margin_advice(model: Model, data: Data) -> list[str]:
+    """A note on each variable with more equal values than a continuous model can bear."""
+    exact = data.cube
+    if goes_through_latent(model, data):
+        exact = np.where(interval_mask(model, data)[..., None], np.nan, exact)
+    notes = []
+    for k, name in enumerate(data.variables or (data.name,)):
+        values = exact[..., k][~np.isnan(exact[..., k])]
+        levels, counts = np.unique(values[:: 1 + len(values) // 20_000], return_counts=True)
+        tied = _tied_level(counts, data.cube[..., k], levels)
+        if tied is not None:
+            notes.append(
+                f"{np.mean(values == levels[tied]):.0%} of the values of {name!r} equal "
+                f"{levels[tied]:g}, but the model is for values that vary continuously: the "
+                f"estimates may mislead. {_cure(levels, tied)}"
+            )
+    return notes
+
+
+def warn_of_idle_exposure(model: Model, data: Data) -> None:
+    exposure = data.sites.exposure
+    if exposure is not None and np.any(exposure != 1) and not model.location_rule.uses_exposure:
+        warn(
+            "The sites have an exposure, which only a margin of counts uses, so it is ignored: use "
+            "Copula(…, margins.NegativeBinomial()), or divide the values by it."
+        )
+
+
+def _tied_level(
+    counts: Int[np.ndarray, " levels"], values: np.ndarray, levels: np.ndarray
+) -> int | None:
+    """A pile at an end of all the `values` that stands out from its neighbours, or a huge tie."""
+    if len(counts) < 2:
+        return None
+    for end, inner, extreme in [(0, counts[1:4], np.nanmin), (-1, counts[-4:-1], np.nanmax)]:
+        is_pile = counts[end] >= max(5, _PILED * counts.sum(), 2 * inner.mean() + 3)
+        if is_pile and levels[end] == extreme(values):
+            return end % len(counts)
+    return int(counts.argmax()) if counts.max() >= max(10, _TIED * counts.sum()) else None
+
+
+def _cure(levels: Float[np.ndarray, " levels"], tied: int) -> str:
+    if np.array_equal(levels, [0, 1]):
+        return "For absence and presence, use Copula(…, margins.Binomial())."
+    are_counts = levels[0] >= 0 and np.array_equal(levels, np.round(levels))
+    counts = "For counts, use Copula(…, margins.NegativeBinomial()). " * bool(are_counts)
+    if tied == 0 and levels[0] == 0:
+        zeros = "Copula(…, margins.ZeroInflated(margins.Gamma())) or margins.BoxCox()"
+        return f"{counts}For amounts with true zeros, use {zeros}."
+    if tied in (0, len(levels) - 1):
+        limit = "mark it with censored=, and use Copula(…, margins.LogNormal()) or the like"
+        return f"{counts}If that is a detection limit, {limit}."
+    return (
+        counts.strip()
+        or "If it stands for a limit, mark it with censored=, and if for a gap, with na_values=."
+    )

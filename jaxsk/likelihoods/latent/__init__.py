@@ -1,0 +1,1 @@
+"""Likelihoods that take each observation to the latent field once, and form their terms there."""

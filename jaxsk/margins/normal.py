@@ -1,0 +1,31 @@
+"""The normal margin."""
+
+import jax.numpy as jnp
+
+from jaxsk._core.parameters import POSITIVE, Parameter, parameter
+from jaxsk.margins.exact import ExactMargin
+from jaxsk.special.elementary import Batch
+from jaxsk.special.normal import normal_logpdf
+
+
+class Normal(ExactMargin):
+    """Real values, normal with mean η and standard deviation `scale`."""
+
+    scale: Parameter = parameter(1.0, POSITIVE, units="value")
+
+    def log_density(self, z: Batch) -> Batch:
+        return normal_logpdf(self.score(z)) - jnp.log(self.scale)
+
+    def score(self, z: Batch) -> Batch:
+        return (z - self.loc) / self.scale
+
+    def solve(self, g: Batch) -> Batch:
+        return self.loc + self.scale * g
+
+    @property
+    def mean(self) -> Batch:
+        return jnp.asarray(self.loc)
+
+    @property
+    def variance(self) -> Batch:
+        return jnp.square(self.scale)
