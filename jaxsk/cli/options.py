@@ -2,17 +2,20 @@
 
 import argparse
 import json
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsk import models
+from jaxsk._core.arguments import as_names
 from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.files import existing_file
 from jaxsk._core.parameters import as_parameter
 from jaxsk.cli import correlation
 from jaxsk.data import Data
-from jaxsk.data.sites import EARTH_RADIUS
+from jaxsk.data.coordinates import EARTH_RADIUS
 from jaxsk.fitting import FitResult, fit
 from jaxsk.io import load, read_csv
 from jaxsk.likelihoods.loglik import LIKELIHOODS
@@ -37,10 +40,36 @@ def add_site_options(parser: Parser) -> None:
         group.add_argument(f"--{axis}", metavar="COLUMN", help=f"the planar coordinate {axis}")
     group.add_argument("--time", metavar="COLUMN", help="numbers or dates, which are correlated")
     _add_list(group, "--covariates", "columns that the location depends on")
+    _add_list(group, "--categorical", "covariates whose numbers are the codes of classes", "NAME")
+    add_gis_options(group, "the coordinate system of the coordinates")
     group.add_argument("--exposure", metavar="COLUMN", help="the area, time or trials of a count")
     group.add_argument("--radius", type=float, default=EARTH_RADIUS, help="of the sphere, in km")
     group.add_argument("--metric", default="great-circle", help="great-circle (default) or chordal")
     add_format_options(parser)
+
+
+def add_gis_options(group: Any, crs: str) -> None:
+    group.add_argument("--crs", help=f"{crs}, such as EPSG:32633")
+    group.add_argument(
+        "--raster",
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="a covariate that is read from a raster, by its coordinates",
+    )
+
+
+def rasters(args: Args) -> dict[str, Path]:
+    """The file of each covariate that `--raster` gives."""
+    found = {}
+    for text in args.raster:
+        name, _, file = (part.strip() for part in text.partition("="))
+        if not name or not file or name in found:
+            raise InputError(
+                f"Cannot read --raster {text!r}: give each name once, as in elevation=dem.tif."
+            )
+        found[name] = existing_file(file)
+    return found
 
 
 def add_format_options(parser: Parser) -> None:
@@ -48,18 +77,30 @@ def add_format_options(parser: Parser) -> None:
     _add_list(group, "--na-values", "numbers or text that stand for a missing value", "TEXT")
     for name in ("encoding", "delimiter", "decimal"):
         group.add_argument(f"--{name}")
+    group.add_argument("--layer", help="the sheet of a workbook, or the layer of a GeoPackage")
+
+
+def format_keywords(args: Args) -> dict[str, Any]:
+    """What the readers take from `add_format_options`."""
+    names = "encoding", "delimiter", "decimal", "layer"
+    return {name: getattr(args, name) for name in names} | {"na_values": args.na_values or None}
 
 
 def site_keywords(args: Args) -> dict[str, Any]:
     """What `read_csv` and `read_sites` take from `add_site_options`."""
-    names = *AXES, "exposure", "radius", "metric", "encoding", "delimiter", "decimal"
-    lists = {"covariates": split(args.covariates), "na_values": args.na_values or None}
-    return {name: getattr(args, name) for name in names} | lists
+    keywords = {
+        name: getattr(args, name) for name in (*AXES, "exposure", "radius", "metric", "crs")
+    }
+    columns, classes, files = split(args.covariates), split(args.categorical), rasters(args)
+    covariates = dict.fromkeys([*as_names(columns, "covariate"), *classes]) | files
+    return keywords | format_keywords(args) | {"covariates": covariates, "categorical": classes}
 
 
 def add_data_options(parser: Parser, required: bool = True) -> None:
-    """A CSV file and its columns."""
-    parser.add_argument("file", metavar="FILE", help="a CSV file")
+    """A table and its columns."""
+    parser.add_argument(
+        "file", metavar="FILE", help="a CSV file, a workbook, or a GIS's file of points"
+    )
     _add_list(
         parser, "--value", "the column of values, or one for each variable", required=required
     )

@@ -28,7 +28,7 @@ def as_numbers(values: Any, name: str, na_values: Any = None) -> Float[np.ndarra
         result = _parse(cells, values, name, codes)
     else:
         raise InputError(f"{name} must hold real numbers, not {cells.dtype}: convert it first.")
-    for code in filter(lambda code: code is not None, map(_number, codes)):
+    for code in filter(lambda code: code is not None, map(number_in, codes)):
         # A code such as 9999.9 is another number once it has been stored in single precision.
         with np.errstate(over="ignore"):
             stored = np.float32(code) if cells.dtype == np.float32 else code
@@ -56,7 +56,7 @@ def _blank(values: np.ndarray) -> Any:
     return np.nan if values.dtype.kind in "biuf" else None
 
 
-def _number(cell: Any) -> float | None:
+def number_in(cell: Any) -> float | None:
     """The number in a cell, NaN if it is missing, and `None` if it holds something else."""
     if isinstance(cell, str):
         cell = cell.strip().replace("−", "-")
@@ -77,7 +77,7 @@ def _number(cell: Any) -> float | None:
 def _parse(cells: np.ndarray, values: Any, name: str, codes: list[Any]) -> np.ndarray:
     words = {code.strip() for code in codes if isinstance(code, str)}
     parsed = [
-        np.nan if isinstance(cell, str) and cell.strip() in words else _number(cell)
+        np.nan if isinstance(cell, str) and cell.strip() in words else number_in(cell)
         for cell in cells.ravel().tolist()
     ]
     if None in parsed:

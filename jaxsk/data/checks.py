@@ -7,6 +7,8 @@ from jaxtyping import Float
 
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError, warn
+from jaxsk.data.classes import Classes
+from jaxsk.data.covariates import CovariateTable
 from jaxsk.data.data import Data
 from jaxsk.data.places import Places
 
@@ -50,6 +52,7 @@ def check_fittable(data: Data, n_parameters: int, intercept: bool = True) -> Non
             covariates = np.asarray(data.sites.covariates)
             rows = seen[..., k] if covariates.ndim == 3 else seen[..., k].any(axis=0)
             where = "" if rows.all() else f" where {name!r} is observed"
+            _check_levels(data.sites.table._replace(values=covariates[rows]), where)
             _check_covariates(covariates[rows], data.sites.covariate_names, intercept, where)
 
 
@@ -99,6 +102,17 @@ def _exact(data: Data) -> Float[np.ndarray, "replicates sites variables"]:
     if data.censored is None:
         return data.cube
     return np.where(data.censored.reshape(data.cube.shape) == 0, data.cube, np.nan)
+
+
+def _check_levels(table: CovariateTable, where: str) -> None:
+    for name, column in table.columns().items():
+        if isinstance(column, Classes):
+            unseen = set(column.levels) - set(column.without_unused().levels)
+            if unseen:
+                raise InputError(
+                    f"The covariate {name!r} is never {min(unseen)!r}{where}, so the effect of "
+                    "that level cannot be estimated: leave it out, or merge it with another."
+                )
 
 
 def _check_covariates(

@@ -14,16 +14,21 @@ from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
 from jaxsk.data.arrays import as_numbers, as_selection, select
 from jaxsk.data.censoring import as_flags, as_sides, read_limits, where_observed
+from jaxsk.data.coordinates import EARTH_RADIUS
+from jaxsk.data.copies import merge_copies
 from jaxsk.data.exposure import check_exposed
 from jaxsk.data.frames import column_of, make_frame, site_columns, value_columns
 from jaxsk.data.geoframes import has_geometry
 from jaxsk.data.gridded import read_gridded
-from jaxsk.data.incomplete import without_incomplete
+from jaxsk.data.incomplete import without_incomplete, without_unseen_levels
 from jaxsk.data.labels import replicate_numbers
 from jaxsk.data.missing_sentinels import warn_of_codes
 from jaxsk.data.replicates import LongTable
-from jaxsk.data.sites import EARTH_RADIUS, Sites
+from jaxsk.data.sites import Sites
 from jaxsk.data.times import warn_of_date_numbers
+from jaxsk.data.trends import warn_of_jumps
+from jaxsk.gis.crs import warn_of_distortion
+from jaxsk.gis.raster import is_raster
 
 
 class Data(eqx.Module):
@@ -46,7 +51,6 @@ class Data(eqx.Module):
         censored: Those numbers in int8, with 0 at missing values; `None` if no value is censored.
 
     Example:
-        >>> import jaxsk as sk
         >>> sk.Data(["<0.5", 1.2, 3.0], sk.Sites(x=[0, 1, 2]), censored=True).censored.tolist()
         [-1, 0, 0]
     """
@@ -91,16 +95,26 @@ class Data(eqx.Module):
             censored = _sides_at(censored, np.flatnonzero(kept), values, self.variables)
         self.values, self.sites, self.censored = values, sites, censored
         if not is_traced((values, sites, censored)):
-            exact = values if censored is None else np.where(censored == 0, values, np.nan)
-            for k, variable in enumerate(self.variables or [self.name]):
-                warn_of_codes(_as_cube(exact, self.variables)[..., k], variable)
-            for k, covariate in enumerate(sites.covariate_names):
-                warn_of_codes(sites.covariates[..., k], covariate)
-            for axis, column in zip(sites.axis_names, sites.coordinates.values(), strict=True):
-                if column.dtype.kind == "f" and axis not in sites.covariate_names:
-                    warn_of_codes(column, axis, least=999)  # a lone site may well be at 99°
-            if sites.space.timed and not sites.has_dates:
-                warn_of_date_numbers(sites.points[:, -1], sites.axis_names[-1])
+            self.sites = merge_copies(sites, cube)
+            self._warn_of_doubts()
+
+    def _warn_of_doubts(self) -> None:
+        """Of numbers that were used, but may not mean what they seem to."""
+        sites, censored = self.sites, self.censored
+        exact = self.values if censored is None else np.where(censored == 0, self.values, np.nan)
+        for k, variable in enumerate(self.variables or [self.name]):
+            warn_of_codes(_as_cube(exact, self.variables)[..., k], variable)
+        for k, covariate in enumerate(sites.covariate_names):
+            warn_of_codes(sites.covariates[..., k], covariate)
+        coordinates = sites.coordinates
+        for axis, column in zip(sites.axis_names, coordinates.values(), strict=True):
+            if column.dtype.kind == "f" and axis not in sites.covariate_names:
+                warn_of_codes(column, axis, least=999)  # a lone site may well be at 99°
+        if sites.space.timed and not sites.has_dates:
+            warn_of_date_numbers(sites.points[:, -1], sites.axis_names[-1])
+        if sites.crs_text is not None and {"x", "y"} <= set(coordinates):
+            warn_of_distortion(coordinates["x"], coordinates["y"], sites.crs_text)
+        warn_of_jumps(sites)
 
     @classmethod
     def from_frame(
@@ -121,15 +135,19 @@ class Data(eqx.Module):
         na_values: Any = None,
         exposure: Any = None,
         censored: Any = None,
+        crs: Any = None,
+        categorical: Any = None,
     ) -> Self:
         """Data from the named columns of a table with one row for each site and replicate.
 
         Args:
             frame: A pandas frame, or a dict of columns.
             value: A column, or a list of two or more for several variables.
-            x, y, z, lon, lat: The columns of the coordinates. A GeoDataFrame needs none.
+            x, y, z, lon, lat: The columns of the coordinates. A GeoDataFrame needs none, and
+                `z="geometry"` takes the heights of its points.
             time: The column of numbers or dates, for data that are correlated in time.
-            covariates: The columns of the covariates.
+            covariates: The columns of the covariates. The list may hold a dict of rasters too, as
+                in `["soil", {"elevation": "dem.tif"}]`.
             replicate: The column that tells independent replicates apart. Rows at one place are
                 then one site, and an absent row is a missing value.
             radius, metric: As for `Sites`.
@@ -137,21 +155,23 @@ class Data(eqx.Module):
             exposure: The column of the area, time or number of trials of each count.
             censored: `True` reads values such as `<0.5` and `>100`. Or a column of flags for each
                 column of values: true, 1 or `<` marks a value below its limit, and `>` one above.
+            crs, categorical: As for `Sites`. A GeoDataFrame brings its own CRS.
         """
         names = as_names(value, "value column")
         if not names:
             raise InputError("value= names no column: give one, or a list for several variables.")
         table, sides = value_columns(frame, names, censored, na_values)
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-        columns = site_columns(frame, axes, time, covariates, exposure, na_values)
-        sites, labels = Sites(**columns, radius=radius, metric=metric), None
+        columns = site_columns(frame, axes, time, covariates, exposure, na_values, crs, categorical)
+        sites, labels = _without_rasters(columns, radius, metric), None
         if exposure is not None:
             check_exposed(columns["exposure"], ~np.isnan(table).all(axis=-1))
         if replicate is not None:
             numbers, labels = replicate_numbers(column_of(frame, replicate), na_values)
-            rows = LongTable(sites, numbers, len(labels))
+            rows = LongTable(merge_copies(sites, table, numbers), numbers, len(labels))
             table, sites = rows.arrange(table), rows.sites
             sides = None if sides is None else rows.arrange(sides, absent=0)
+        sites = _with_rasters(sites, columns["covariates"], categorical, labels)
         return cls._from_table(table, sides, sites, names, labels)
 
     @classmethod
@@ -183,6 +203,8 @@ class Data(eqx.Module):
         na_values: Any = None,
         exposure: Any = None,
         censored: Any = None,
+        crs: Any = None,
+        categorical: Any = None,
     ) -> Self:
         """Data from a grid, or from stations along one dimension. NaN cells are missing values.
 
@@ -191,23 +213,30 @@ class Data(eqx.Module):
             value: The variable, or a list of several, if the Dataset has more than one.
             x, y, z, lon, lat: The coordinates, unless they have usual names or CF attributes.
             time: The coordinate of numbers or dates, for data that are correlated in time.
-            covariates: Names of variables or coordinates, or a dict of DataArrays.
+            covariates: Names of variables or coordinates, or a dict of rasters on any grids.
             replicate: The dimension of replicates. By default it is the one beside space, if any.
             radius, metric, na_values: As for `from_frame`.
             exposure: The variable that holds the area, time or number of trials of each count.
             censored: The variable of flags, which are those of `from_frame`.
+            crs, categorical: As for `Sites`. By default the CRS is that of the `grid_mapping`.
         """
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
-        found = read_gridded(
-            source, value, axes, covariates, replicate, na_values, exposure, censored
-        )
-        sites = Sites(**found.sites, radius=radius, metric=metric)
+        others = {
+            "exposure": exposure,
+            "censored": censored,
+            "crs": crs,
+            "categorical": categorical,
+        }
+        found = read_gridded(source, value, axes, covariates, replicate, na_values, **others)
+        sites = _without_rasters(found.sites, radius, metric)
+        sites = _with_rasters(sites, found.sites["covariates"], categorical, found.labels)
         return cls._from_table(found.values, found.sides, sites, found.names, found.labels)
 
     @classmethod
     def _from_table(
         cls, table: Any, sides: Any, sites: Sites, names: tuple[str, ...], labels: Any
     ) -> Self:
+        sites = without_unseen_levels(sites, ~np.isnan(table).all(axis=-1))
         if len(names) > 1:
             return cls(table, sites, names, replicate_labels=labels, censored=sides)
         sides = None if sides is None else sides[..., 0]
@@ -244,6 +273,12 @@ class Data(eqx.Module):
         values = select(self.values, index, axis=-1 if self.variables is None else -2)
         censored = _sides_at(self.censored, index, values, self.variables)
         return evolve(self, values=values, sites=self.sites[index], censored=censored)
+
+    def to_crs(self, crs: Any) -> Self:
+        """The same data with their sites in another coordinate system: see `Sites.to_crs`."""
+        data = evolve(self, sites=self.sites.to_crs(crs))
+        data._warn_of_doubts()
+        return data
 
     def with_values(self, values: Any) -> Self:
         """Other values of the same variables and sites, in any replicates. None is censored."""
@@ -283,6 +318,18 @@ class Data(eqx.Module):
         if isinstance(self.censored, np.ndarray):
             parts.append(f"{self.n_censored:,} censored")
         return f"Data({', '.join(parts)})"
+
+
+def _without_rasters(arguments: dict[str, Any], radius: float, metric: str) -> Sites:
+    """The sites of a reader. Rasters are read later, once the replicates are known."""
+    columns = {k: x for k, x in arguments["covariates"].items() if not is_raster(x)}
+    return Sites(**arguments | {"covariates": columns}, radius=radius, metric=metric)
+
+
+def _with_rasters(sites: Sites, covariates: dict[str, Any], categorical: Any, labels: Any) -> Sites:
+    if not categorical and not any(map(is_raster, covariates.values())):
+        return sites
+    return sites.with_covariates(covariates | sites.table.columns(), categorical, labels)
 
 
 def _as_cube(values: Any, variables: tuple[str, ...] | None) -> Any:

@@ -8,12 +8,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int8
 
-from jaxsk._core.arguments import as_names
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.censoring import flag_names, join_sides, read_limits
-from jaxsk.data.geoframes import has_geometry, point_columns
+from jaxsk.data.classes import read_covariate
+from jaxsk.data.covariates import covariate_sources, declared_levels
+from jaxsk.data.geoframes import (
+    are_its_points,
+    frame_crs,
+    has_geometry,
+    point_columns,
+    warn_of_unused_heights,
+)
 from jaxsk.data.times import as_times
+from jaxsk.geometry.longitudes import in_one_piece
+from jaxsk.gis.crs import as_crs, is_geographic
+from jaxsk.gis.raster import is_raster
 
 
 def axes_given(**axes: Any) -> dict[str, Any]:
@@ -90,33 +100,89 @@ def value_columns(
 
 
 def site_columns(
-    frame: Any, axes: dict[str, Any], time: Any, covariates: Any, exposure: Any, na_values: Any
+    frame: Any,
+    axes: dict[str, Any],
+    time: Any,
+    covariates: Any,
+    exposure: Any,
+    na_values: Any,
+    crs: Any,
+    categorical: Any,
 ) -> dict[str, Any]:
-    """The coordinates and covariates that `Sites` takes, from the names of their columns.
-
-    A GeoDataFrame's points serve where no coordinate is named.
-    """
-    names = as_names(covariates, "covariate")
-    if has_geometry(frame) and all(name is None for name in axes.values()):
-        columns: dict[str, Any] = point_columns(frame)
-        axes = {axis: axis for axis in columns}
-    else:
-        axes = axes_given(**axes)
-        columns = {axis: number_column(frame, name, na_values) for axis, name in axes.items()}
+    """The arguments of `Sites`, from the names of their columns. Rasters are passed on."""
+    columns, names = _place_columns(frame, axes, na_values, crs)
     if time is not None:
-        axes["time"] = time
+        names["time"] = time
         columns["time"] = as_times(column_of(frame, time), f"The column {time!r}", na_values)
-    if len(set(map(str, axes.values()))) < len(axes):
-        raise InputError(f"{' and '.join(axes)} name the same column: give each axis its own.")
+    if len(set(map(str, names.values()))) < len(names):
+        raise InputError(f"{' and '.join(names)} name the same column: give each axis its own.")
+    sources, declared = covariate_sources(covariates), declared_levels(categorical)
+    for name, source in column_sources(sources).items():
+        label = f"The column {source!r}"
+        sources[name] = read_covariate(column_of(frame, source), label, name in declared, na_values)
+    lon = columns.get("x" if "x" in columns and is_geographic(as_crs(columns["crs"])) else "lon")
     return {
         **columns,
-        "covariates": {name: number_column(frame, name, na_values) for name in names},
+        "covariates": with_whole_trends(sources, lon),
         "exposure": None if exposure is None else number_column(frame, exposure, na_values),
-        "axis_names": tuple(map(str, axes.values())),
+        "axis_names": tuple(map(str, names.values())),
     }
 
 
-def make_frame(columns: list[tuple[str, np.ndarray]]) -> pd.DataFrame:
+def column_sources(sources: dict[str, Any]) -> dict[str, str]:
+    """Those of `covariate_sources` that name a column. A name alone is never a raster's path."""
+    return {
+        name: source
+        for name, source in sources.items()
+        if isinstance(source, str) and (source == name or not is_raster(source))
+    }
+
+
+def with_whole_trends(covariates: dict[str, Any], lon: Any) -> dict[str, Any]:
+    """A covariate that is the longitude must not jump at the date line, or at Greenwich."""
+    return {
+        name: in_one_piece(values) if _is_longitude(values, lon) else values
+        for name, values in covariates.items()
+    }
+
+
+def _is_longitude(values: Any, lon: Any) -> bool:
+    is_column = isinstance(values, np.ndarray) and values.dtype.kind == "f" and lon is not None
+    return is_column and np.array_equal(values, lon, equal_nan=True)
+
+
+def _place_columns(
+    frame: Any, axes: dict[str, Any], na_values: Any, crs: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The coordinates and the CRS, and the name of each axis.
+
+    A GeoDataFrame's points serve where no coordinate is named, or only `z`.
+    """
+    z = axes.get("z")
+    if not has_geometry(frame) or any(axes[axis] is not None for axis in axes.keys() - {"z"}):
+        names = axes_given(**axes)
+        columns = {axis: number_column(frame, name, na_values) for axis, name in names.items()}
+        east, north, *_ = [*columns.values(), None]
+        if has_geometry(frame) and north is not None and are_its_points(frame, east, north):
+            own = frame_crs(frame, crs)
+            # Degrees that are named as x and y are asked to be planar.
+            crs = own if is_geographic(own) == ("lon" in names) else crs
+        return columns | {"crs": crs}, names
+    crs = frame_crs(frame, crs)
+    columns = point_columns(frame, crs, with_z=z == frame.geometry.name)
+    names = {axis: axis for axis in columns}
+    if z is not None and "lon" in columns:
+        raise InputError("Points in degrees take no z: project them first, with .to_crs(…).")
+    if z is not None:
+        names["z"] = z
+        if "z" not in columns:
+            columns["z"] = number_column(frame, z, na_values)
+    elif "z" not in columns:
+        warn_of_unused_heights(frame)
+    return columns | {"crs": crs}, names
+
+
+def make_frame(columns: list[tuple[str, Any]]) -> pd.DataFrame:
     """A frame in which a covariate that repeats a coordinate, as a trend does, stands once."""
     kept: dict[str, np.ndarray] = {}
     for name, column in columns:

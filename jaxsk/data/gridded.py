@@ -1,25 +1,22 @@
 """Values, coordinates and covariates from xarray's labelled arrays."""
 
-from collections.abc import Mapping
+import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsk._core.arguments import as_list, as_names
-from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.censoring import flag_names, read_flags
-from jaxsk.data.frames import axes_given, folded
+from jaxsk.data.classes import Classes, read_covariate
+from jaxsk.data.covariates import covariate_sources, declared_levels
+from jaxsk.data.frames import axes_given, column_sources, with_whole_trends
 from jaxsk.data.times import as_times
-
-# What marks a coordinate as an axis: its units or standard name in the CF conventions, or its name.
-_MARKS = {
-    "lon": ("degrees east", "degree east", "degrees e", "longitude", "lon", "long", "nav lon"),
-    "lat": ("degrees north", "degree north", "degrees n", "latitude", "lat", "nav lat"),
-    "x": ("projection x coordinate", "x", "easting"),
-    "y": ("projection y coordinate", "y", "northing"),
-    "z": ("z",),
-}
+from jaxsk.gis.cf import axis_of, is_vertical, looks_vertical, metres_in, stated_crs, unpacked
+from jaxsk.gis.crs import WGS84, as_crs, is_geographic, is_same, parsed, unit_size
+from jaxsk.gis.raster import is_raster
 
 
 class Gridded(NamedTuple):
@@ -39,53 +36,105 @@ def read_gridded(
     covariates: Any,
     replicate: Any,
     na_values: Any,
+    *,
     exposure: Any,
     censored: Any,
+    crs: Any,
+    categorical: Any,
 ) -> Gridded:
     """Flattens the dimensions that the coordinates span into sites. One other is replicates."""
-    dataset = _as_dataset(source, value)
-    if isinstance(covariates, Mapping):
-        dataset = _with_covariates(dataset, covariates)
-    trends = as_names(covariates, "covariate")
-    time = axes.pop("time")
-    axes = _find_axes(dataset, axes, [replicate, time, *as_names(value, "variable")])
+    dataset, sources = _as_dataset(source, value), covariate_sources(covariates)
+    variables = column_sources(sources)
+    time, are_named = axes.pop("time"), any(name is not None for name in axes.values())
+    taken = [replicate, time, *as_names(value, "variable")]
+    axes = axes_given(**axes) if are_named else _find_axes(dataset, taken)
     axes |= {} if time is None else {"time": time}
-    coordinates = {axis: _entry(dataset, name) for axis, name in axes.items()}
-    spatial = {dim for coordinate in coordinates.values() for dim in coordinate.dims}
-    names = as_names(value, "variable") or _only_variable(
-        dataset, spatial, (*trends, *axes.values(), exposure, *as_list(censored))
-    )
+    spatial = {dim for name in axes.values() for dim in _entry(dataset, name).dims}
+    taken = [*variables.values(), *axes.values(), exposure, *as_list(censored)]
+    names = as_names(value, "variable") or _only_variable(dataset, spatial, taken)
     arrays = [_entry(dataset, name) for name in names]
-    sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
-    space = {dim: size for dim, size in sizes.items() if dim in spatial}
-    replicate = _replicate_dimension(sizes, spatial, replicate)
-    outer = {} if replicate is None else {replicate: sizes[replicate]}
-
-    def flat(
-        array: Any, codes: Any, may_be_constant: bool = True, read: Any = as_numbers
-    ) -> np.ndarray:
-        lead = {} if may_be_constant and replicate not in array.dims else outer
-        return _flattened(array, lead, space, codes, read)
-
+    crs = _crs(arrays[0], dataset, axes) if crs is None else crs
+    cells = _Flattener(arrays, [dataset[name] for name in axes.values()], replicate)
     sites: dict[str, Any] = {
-        axis: flat(array, None, read=as_times if axis == "time" else as_numbers)
-        for axis, array in coordinates.items()
+        axis: cells.flat(dataset[name], as_times if axis == "time" else as_numbers)
+        for axis, name in axes.items()
     }
-    sites["covariates"] = {name: flat(_entry(dataset, name), na_values) for name in trends}
-    values = np.stack([flat(array, na_values, False) for array in arrays], axis=-1)
+    if "z" in axes and "x" in axes:
+        sites["z"] = sites["z"] * _vertical_unit(dataset[axes["z"]], dataset[axes["x"]], crs)
+    declared = declared_levels(categorical)
+    for name, given in sources.items():
+        array = _entry(dataset, given) if name in variables else _aligned(given, name, dataset, crs)
+        if array is not None:
+            has_classes = name in declared or "flag_values" in array.attrs
+            read = functools.partial(read_covariate, is_declared=has_classes, na_values=na_values)
+            sources[name] = cells.flat(array, read)
+    numbers = functools.partial(as_numbers, na_values=na_values)
+    values = np.stack([cells.flat(array, numbers, is_value=True) for array in arrays], axis=-1)
     if exposure is not None:
-        sites["exposure"] = flat(_entry(dataset, exposure), na_values)
+        sites["exposure"] = cells.flat(_entry(dataset, exposure), numbers)
     sides = np.zeros(values.shape, np.int8)
     for k, flag in enumerate(flag_names(censored, len(names))):
         if flag is not None:
-            sides[..., k] = flat(_entry(dataset, flag), None, False, _flags)
-    labels = dataset.indexes.get(replicate)
-    sites["axis_names"] = tuple(map(str, axes.values()))
-    return Gridded(values, sides, names, sites, labels)
+            sides[..., k] = cells.flat(_entry(dataset, flag), read_flags, is_value=True)
+    sites["covariates"] = with_whole_trends(sources, sites.get("lon"))
+    sites |= {"axis_names": tuple(map(str, axes.values())), "crs": crs}
+    return Gridded(values, sides, names, sites, dataset.indexes.get(cells.replicate))
 
 
-def _flags(cells: np.ndarray, name: str, _: Any) -> np.ndarray:
-    return read_flags(cells, name)
+class _Flattener:
+    """Turns the arrays of a dataset into columns over its sites, after any axis of replicates."""
+
+    def __init__(self, values: list[Any], coordinates: list[Any], replicate: Any) -> None:
+        spatial = {dim for coordinate in coordinates for dim in coordinate.dims}
+        sizes = {dim: size for array in values for dim, size in array.sizes.items()}
+        self._space = {dim: size for dim, size in sizes.items() if dim in spatial}
+        self.replicate = _replicate_dimension(sizes, spatial, replicate)
+        self._outer = {} if self.replicate is None else {self.replicate: sizes[self.replicate]}
+        holder = next((array for array in values if self.replicate in array.dims), None)
+        if replicate is None and holder is not None and looks_vertical(holder[self.replicate]):
+            warn(
+                f"The levels of {self.replicate!r} are taken as independent replicates. If so, say "
+                f"replicate={self.replicate!r}. For a volume, name x=, y= and z= in one unit."
+            )
+
+    def flat(self, array: Any, read: Any, is_value: bool = False) -> Any:
+        """What `read` makes of the array's cells. All but values may lack the replicates."""
+        lead = self._outer if is_value or self.replicate in array.dims else {}
+        sizes, name = lead | self._space, repr(array.name)
+        foreign = [dim for dim in array.dims if dim not in sizes]
+        if any(array.sizes[dim] != 1 for dim in foreign):
+            raise InputError(
+                f"{name} varies along {foreign[0]}, which the values lack: choose one."
+            )
+        spread = array.variable.squeeze(foreign).set_dims(sizes).transpose(*sizes)
+        found = read(unpacked(spread.values, array), name)
+        shape = *lead.values(), math.prod(self._space.values())
+        if isinstance(found, Classes):
+            return found._replace(codes=found.codes.reshape(shape))
+        return found.reshape(shape)
+
+
+def _crs(array: Any, dataset: Any, axes: dict[str, Any]) -> str | None:
+    """The CRS of the grid mapping, if the chosen axes are in it."""
+    east = axes.get("lon", axes.get("x") if "y" in axes else None)
+    if east is None:
+        return None
+    crs = stated_crs(array, dataset, dataset[east])
+    is_longitude = axis_of(dataset[east]) == "lon"
+    if crs is None or "lon" not in axes:
+        return None if is_longitude and not is_geographic(crs) else crs
+    # Longitudes may stand beside the axes of a projection, or of a rotated pole.
+    is_rotated = crs != WGS84 and parsed(crs).is_derived
+    return crs if is_geographic(crs) and not (is_rotated and is_longitude) else None
+
+
+def _vertical_unit(z: Any, x: Any, crs: Any) -> float:
+    """The unit of z in that of x, where both are stated."""
+    across = metres_in(x)
+    if across is None and crs is not None and not is_geographic(as_crs(crs)):
+        across = unit_size(str(as_crs(crs)))
+    up = metres_in(z)
+    return 1.0 if up is None or across is None else up / across
 
 
 def _as_dataset(source: Any, value: Any) -> Any:
@@ -102,14 +151,33 @@ def _as_dataset(source: Any, value: Any) -> Any:
     return source
 
 
-def _with_covariates(dataset: Any, covariates: Mapping[str, Any]) -> Any:
+def _aligned(given: Any, name: str, dataset: Any, crs: Any) -> Any:
+    """A covariate on the coordinates of the dataset, or `None` for a raster on other cells."""
+    import xarray
+
+    if is_raster(given) and not isinstance(given, xarray.DataArray):
+        return None
     try:
-        return dataset.merge(dict(covariates), join="exact", compat="equals")
-    except (TypeError, ValueError):
+        if not isinstance(given, xarray.DataArray):
+            return dataset.assign({name: given})[name]
+        if not is_raster(given):
+            given = given.sel({k: x for k, x in dataset.indexes.items() if k in given.indexes})
+        xarray.align(dataset, given, join="exact")
+    except (KeyError, TypeError, ValueError):
+        if is_raster(given):
+            return None
         raise InputError(
-            "Each covariate must be a DataArray with the coordinates of the values, and a name of "
-            "its own: bring it there with .interp_like(values)."
+            f"The covariate {name!r} must be a raster, or a DataArray with the coordinates of the "
+            "values: bring it there with .interp_like(values)."
         ) from None
+    if is_raster(given):
+        own = stated_crs(given, given, None)
+        is_elsewhere = own is not None and crs is not None and not is_same(own, str(as_crs(crs)))
+        shared = [k for k in given.coords if k in dataset.coords and given[k].ndim > 1]
+        is_elsewhere |= not all(given[k].variable.equals(dataset[k].variable) for k in shared)
+        if is_elsewhere or not {d for d in given.dims if given.sizes[d] > 1} <= set(dataset.dims):
+            return None
+    return given.rename(name)
 
 
 def _entry(dataset: Any, name: Any) -> Any:
@@ -119,20 +187,19 @@ def _entry(dataset: Any, name: Any) -> Any:
     return dataset[name]
 
 
-def _find_axes(dataset: Any, given: dict[str, Any], taken: list[Any]) -> dict[str, Any]:
-    if any(name is not None for name in given.values()):
-        return axes_given(**given)
+def _find_axes(dataset: Any, taken: list[Any]) -> dict[str, Any]:
     # Among the variables, `z` is far more often the value than a coordinate.
     candidates = [*dataset.dims, *dataset.coords, *(n for n in dataset.data_vars if n != "z")]
     names = [name for name in dict.fromkeys(candidates) if name not in taken]
     found: dict[str, Any] = {}
     for name in names:
-        attributes = dataset[name].attrs
-        words = {folded(word) for word in (name, *map(attributes.get, ["units", "standard_name"]))}
-        axis = next((axis for axis, marks in _MARKS.items() if words & set(marks)), None)
+        axis = axis_of(dataset[name])
         if axis is not None and (dataset[name].ndim or axis in ("lon", "lat")):
             found.setdefault(axis, name)
     on_sphere = {"lon", "lat"} <= set(found)
+    if not on_sphere and {"x", "y"} <= set(found) and not _has_degrees(dataset):
+        for name in filter(lambda name: _is_third_axis(dataset[name]), names):
+            found.setdefault("z", name)
     axes = {axis: found[axis] for axis in (["lon", "lat"] if on_sphere else "xyz") if axis in found}
     if not axes:
         raise InputError(
@@ -142,7 +209,18 @@ def _find_axes(dataset: Any, given: dict[str, Any], taken: list[Any]) -> dict[st
     return axes
 
 
-def _only_variable(dataset: Any, spatial: set[Any], taken: tuple[str, ...]) -> tuple[str, ...]:
+def _has_degrees(dataset: Any) -> bool:
+    mappings = (each.attrs.get("grid_mapping_name", "") for each in dataset.variables.values())
+    return any(str(name).endswith("latitude_longitude") for name in mappings)
+
+
+def _is_third_axis(array: Any) -> bool:
+    """Whether it is a dimension of heights or depths. Pressures, for one, are no lengths."""
+    is_length = "units" not in array.attrs or metres_in(array) is not None
+    return array.dims == (array.name,) and array.size > 1 and is_vertical(array) and is_length
+
+
+def _only_variable(dataset: Any, spatial: set[Any], taken: list[Any]) -> tuple[str, ...]:
     names = [n for n, v in dataset.data_vars.items() if n not in taken and spatial <= set(v.dims)]
     if len(names) != 1:
         choices = ", ".join(map(str, names or dataset.data_vars)) or "none"
@@ -163,15 +241,3 @@ def _replicate_dimension(sizes: dict[Any, int], spatial: set[Any], given: Any) -
             f"can be replicates: choose along the others with .sel(), or join them with .stack()."
         )
     return extra[0] if extra else None
-
-
-def _flattened(
-    array: Any, lead: dict[Any, int], space: dict[Any, int], codes: Any, read: Any
-) -> np.ndarray:
-    sizes, name = lead | space, repr(array.name)
-    foreign = [dim for dim in array.dims if dim not in sizes]
-    if any(array.sizes[dim] != 1 for dim in foreign):
-        raise InputError(f"{name} varies along {foreign[0]}, which the values lack: choose one.")
-    spread = array.variable.squeeze(foreign).set_dims(sizes).transpose(*sizes)
-    numbers = read(spread.values, name, codes)
-    return numbers.reshape(*lead.values(), int(np.prod(list(space.values()))))

@@ -10,6 +10,8 @@ from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
+from jaxsk.data.classes import Classes
+from jaxsk.data.covariates import CovariateTable
 from jaxsk.data.sites import Sites
 
 
@@ -26,6 +28,7 @@ def without_incomplete(cube: Any, sites: Sites) -> tuple[Any, Sites, Bool[np.nda
         "a coordinate, covariate or exposure" if has_exposure else "a coordinate or covariate",
     )
     cube, sites, gaps = cube[:, usable], sites[usable], gaps[:, usable, None]
+    sites = evolve(sites, masked=None)
     if not gaps.any():
         return cube, sites, usable
     xp: Any = jnp if is_traced(cube) else np
@@ -45,6 +48,19 @@ def _with_stand_ins(sites: Sites) -> Sites:
     if exposure is not None:
         exposure = np.where(exposure > 0, exposure, 1.0)
     return evolve(sites, covariates=covariates, exposure=exposure)
+
+
+def without_unseen_levels(sites: Sites, observed: Bool[np.ndarray, "*replicates sites"]) -> Sites:
+    """A level at which nothing is observed has no effect to estimate, and so counts as missing."""
+    if not sites.levels:
+        return sites
+    usable = observed & ~sites.gaps & ~np.isnan(sites.points).any(axis=-1)
+    columns = sites.table.columns()
+    for name, column in columns.items():
+        if isinstance(column, Classes) and usable.any():
+            among = usable if column.codes.ndim == 2 else usable.any(axis=0)
+            columns[name] = column.without_unused(among)
+    return sites.with_table(CovariateTable.of_columns(columns, len(sites)))
 
 
 def report_left_out(usable: Bool[np.ndarray, " rows"], cause: str) -> None:

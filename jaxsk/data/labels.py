@@ -16,6 +16,10 @@ _DAY_AND_MONTH = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](?:\d{4}|\d\d)\b")
 _PLAIN_DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d|(?=.*\d{4}).*\b[A-Za-z]{3}|\d\d?-[A-Za-z]{3}-\d\d"
 )
+# pandas reads UTC+2 as POSIX does, two hours behind. JavaScript adds the zone's name in brackets.
+_NAMED_OFFSET = re.compile(
+    r"\s*\(?(?:UTC?|GMT)\s*([-+−])\s*(\d\d?):?(\d\d)?\)?(?:\s*\(.*\))?$", re.I
+)
 
 
 def replicate_numbers(
@@ -74,10 +78,16 @@ def date_readings(text: pd.Index) -> list[pd.Index]:
     return [_as_dates(text, dayfirst) for dayfirst in (True, False)]
 
 
+def _plain_offset(match: re.Match[str]) -> str:
+    sign, hours, minutes = match.groups("00")
+    return f" {sign.replace('−', '-')}{int(hours):02}:{minutes}"
+
+
 def _as_dates(text: pd.Index, dayfirst: bool) -> pd.Index:
     """The dates, with none where a label cannot be read in this order of day and month."""
 
     def month_first(label: str) -> str | None:
+        label = _NAMED_OFFSET.sub(_plain_offset, label)
         match = _DAY_AND_MONTH.match(label)
         if match is None:
             return label

@@ -8,22 +8,46 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
-from scipy.special import cosdg, sindg
+from jaxtyping import Bool, Float, Int
 
 from jaxsk._core.arguments import as_names, counted
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
-from jaxsk.data.arrays import as_numbers, as_selection, place_of, rounding, select
+from jaxsk.data.arrays import as_selection, rounding, select
+from jaxsk.data.classes import Classes
+from jaxsk.data.coordinates import (
+    DECIMALS,
+    EARTH_RADIUS,
+    as_radius,
+    check_degrees,
+    coordinate_table,
+    on_sphere,
+    with_crs,
+)
+from jaxsk.data.covariates import CovariateTable, Levels, declared_levels
 from jaxsk.data.exposure import as_exposure
 from jaxsk.data.frames import axes_given, make_frame, site_columns
+from jaxsk.data.rasters import RasterReader
+from jaxsk.data.swaps import warn_of_swaps
 from jaxsk.data.times import as_times, to_dates, to_days
 from jaxsk.geometry import Space
+from jaxsk.gis.cells import Cells
+from jaxsk.gis.crs import (
+    WGS84,
+    as_crs,
+    in_degrees,
+    is_geographic,
+    is_same,
+    name_of,
+    parsed,
+    transform,
+    unit_size,
+    unit_word,
+)
+from jaxsk.gis.raster import is_raster
 
-EARTH_RADIUS = 6371.0
 _METRICS = ("great-circle", "chordal")
-_DECIMALS = 12  # of a degree of longitude: a tenth of a micrometre on the Earth
 
 
 class Sites(eqx.Module):
@@ -38,11 +62,17 @@ class Sites(eqx.Module):
         radius: That of the sphere, which sets the unit of distance: kilometres by default.
         metric: `"great-circle"`, or `"chordal"` for the straight line through the sphere.
         covariates: A dict or a frame of columns, or an array shaped (sites, covariates). Those
-            that vary by replicate have a leading axis of replicates.
+            that vary by replicate have a leading axis of replicates. A column of text, or a pandas
+            categorical, becomes indicators such as `soil[clay]`. A raster in the dict, as a path
+            or a DataArray, is read at the sites' coordinates.
         axis_names: What a table calls the coordinates, in the order x, y, z or lon, lat, and
             then time.
         exposure: For counts, the area, time or number of trials at each site. It is shaped
             (sites,) or (replicates, sites), and is 1 where none is given.
+        crs: The coordinate reference system of the coordinates, in any form that pyproj takes,
+            such as `"EPSG:32633"`. In a geographic one, `x` and `y` mean `lon` and `lat`.
+        categorical: The names of covariates whose numbers are the codes of classes. A dict gives
+            each the levels that come first, of which the very first is the reference.
 
     Attributes:
         points: Cartesian coordinates, which on the sphere have three axes. Any time is one more
@@ -50,13 +80,22 @@ class Sites(eqx.Module):
         space: What measures distance between `points`.
         covariates: Shaped (sites, k) or (replicates, sites, k), where k may be 0.
         exposure: As given, in float64, or `None`.
+        masked: On a grid with a mask, which cells get no prediction; else `None`.
+        cells: On a grid, the raster whose cells the sites are, row by row; else `None`.
+        crs_text: The CRS as text, which is how the package passes it on.
         has_dates: Whether the times were given as dates.
         radius, metric: As given on the sphere; `None` and `"euclidean"` elsewhere.
+
+    Example:
+        >>> sites = sk.Sites(x=[0, 30], y=[0, 40], covariates={"soil": ["clay", "peat"]})
+        >>> float(sites.distance(0, 1)), sites.covariate_names
+        (50.0, ('soil[peat]',))
     """
 
     points: Float[np.ndarray, "sites dim"]
     covariates: Float[np.ndarray, "*replicates sites k"]
     exposure: Float[np.ndarray, "*replicates sites"] | None
+    masked: Bool[np.ndarray, " sites"] | None
     _degrees: Float[np.ndarray, "sites 2"] | None
     space: Space = eqx.field(static=True)
     radius: float | None = eqx.field(static=True)
@@ -64,7 +103,10 @@ class Sites(eqx.Module):
     covariate_names: tuple[str, ...] = eqx.field(static=True)
     axis_names: tuple[str, ...] = eqx.field(static=True)
     has_dates: bool = eqx.field(static=True)
+    crs_text: str | None = eqx.field(static=True)
+    cells: Cells | None = eqx.field(static=True)
     _axes: tuple[str, ...] = eqx.field(static=True)
+    _levels: Levels = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,24 +122,29 @@ class Sites(eqx.Module):
         covariates: Any = None,
         axis_names: Any = None,
         exposure: Any = None,
+        crs: Any = None,
+        categorical: Any = None,
     ) -> None:
-        axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
+        given = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
+        axes, self.crs_text = with_crs(given, crs)
         dim, timed, self.has_dates = len(axes), time is not None, False
         if timed:
             time = as_times(time, "time")
             self.has_dates = time.dtype.kind == "M"
             axes["time"] = to_days(time) if self.has_dates else time
-        table = _coordinate_table(axes)
+        table = coordinate_table(axes)
         self._axes, self.axis_names = tuple(axes), as_names(axis_names, "axis") or tuple(axes)
         if len(self.axis_names) != len(axes):
             raise InputError(f"axis_names takes one name for each of {', '.join(axes)}.")
+        labels = (getattr(column, "name", None) for column in given.values())
+        warn_of_swaps(dict(zip(given, as_names(axis_names, "axis") or labels, strict=False)))
         if "lon" in axes:
-            _check_degrees(table, axes)
+            check_degrees(table, axes)
             if metric not in _METRICS:
                 raise unknown_name("metric", metric, _METRICS)
-            self.radius, self.metric = _as_radius(radius), metric
+            self.radius, self.metric = as_radius(radius, self.crs_text), metric
             self._degrees, chordal = table[:, :2], metric == "chordal"
-            self.points = np.hstack([self.radius * _unit_vectors(*self._degrees.T), table[:, 2:]])
+            self.points = on_sphere(table, self.radius)
             self.space = Space(3, None if chordal else self.radius, timed, chordal)
         else:
             if radius not in (EARTH_RADIUS, None) or metric not in ("great-circle", "euclidean"):
@@ -105,7 +152,10 @@ class Sites(eqx.Module):
             self.radius, self.metric = None, "euclidean"
             self.points, self._degrees = table, None
             self.space = Space(dim, timed=timed)
-        self.covariate_names, self.covariates = _covariate_table(covariates, len(table))
+        self.masked = self.cells = None
+        covariates = self._with_rasters_read(covariates, categorical)
+        found = CovariateTable.of(covariates, len(table), categorical)
+        self.covariate_names, self.covariates, self._levels = found
         self.exposure = as_exposure(exposure, len(table))
         if len(self._replicate_counts()) > 1:
             raise InputError("The covariates and the exposure must have the same replicates.")
@@ -126,11 +176,101 @@ class Sites(eqx.Module):
         metric: str = "great-circle",
         na_values: Any = None,
         exposure: Any = None,
+        crs: Any = None,
+        categorical: Any = None,
     ) -> Self:
-        """One site for each row, from the named columns. `na_values` lists codes for missing."""
+        """One site for each row, from the named columns. See `Data.from_frame`."""
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-        columns = site_columns(frame, axes, time, covariates, exposure, na_values)
-        return cls(**columns, radius=radius, metric=metric)
+        columns = site_columns(frame, axes, time, covariates, exposure, na_values, crs, categorical)
+        return cls(**columns, radius=radius, metric=metric, categorical=categorical)
+
+    def _with_rasters_read(
+        self, covariates: Any, categorical: Any, labels: Any = None, is_grid: bool = False
+    ) -> Any:
+        if isinstance(covariates, pd.Series) and covariates.name is not None:
+            return covariates.to_frame()
+        if is_raster(covariates):
+            raise InputError("A raster needs a name: give covariates={'elevation': raster}.")
+        if not isinstance(covariates, Mapping) or not covariates:
+            return covariates
+        reader = RasterReader(self.coordinates, self.assumed_crs, labels, is_grid)
+        declared = declared_levels(categorical)
+        return {k: reader.read(x, str(k), str(k) in declared) for k, x in covariates.items()}
+
+    def with_covariates(
+        self, covariates: Any, categorical: Any = None, labels: Any = None, is_grid: bool = False
+    ) -> Self:
+        """The same sites with these covariates in place of their own. See `RasterReader`."""
+        covariates = self._with_rasters_read(covariates, categorical, labels, is_grid)
+        return self.with_table(CovariateTable.of(covariates, len(self), categorical))
+
+    @property
+    def table(self) -> CovariateTable:
+        """The covariates with their names and levels."""
+        return CovariateTable(self.covariate_names, self.covariates, self._levels)
+
+    def with_table(self, table: CovariateTable) -> Self:
+        """The same sites with this `table`."""
+        names, values, levels = table
+        return evolve(self, covariate_names=names, covariates=values, _levels=levels)
+
+    @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """The levels of each categorical covariate. The first is the reference."""
+        return dict(self._levels)
+
+    @property
+    def crs(self) -> Any:
+        """The coordinate reference system as a `pyproj.CRS`, or `None` if none was given."""
+        return None if self.crs_text is None else parsed(self.crs_text)
+
+    @property
+    def assumed_crs(self) -> str | None:
+        """`crs_text`, or else WGS 84 for longitudes and latitudes on what may be the Earth."""
+        radius = self.radius or 0
+        on_earth = radius == 1 or 6350 <= radius <= 6400 or 6350e3 <= radius <= 6400e3
+        return self.crs_text or (WGS84 if on_earth or 3940 <= radius <= 3980 else None)
+
+    def to_crs(self, crs: Any) -> Self:
+        """The same sites in another coordinate reference system.
+
+        Args:
+            crs: Any form that pyproj takes. A geographic one gives `lon` and `lat`.
+
+        Returns:
+            Sites with the same times, covariates and exposure. Any `z` changes to the new unit.
+        """
+        source, target = self.assumed_crs, as_crs(crs)
+        columns: dict[str, Any] = self.coordinates
+        east, north = ("lon", "lat") if "lon" in columns else ("x", "y")
+        if source is None or target is None or not {east, north} <= set(columns):
+            raise InputError("To reproject sites, give them two axes and their own crs=.")
+        if is_geographic(target):
+            target = in_degrees(target)
+        if is_same(source, target):
+            return evolve(self, crs_text=target)
+        x, y = transform(columns.pop(east), columns.pop(north), source, target)
+        lost = np.isnan(x) & ~np.isnan(self.positions).any(axis=1)
+        if lost.any():
+            raise InputError(
+                f"{counted(int(lost.sum()), 'site')} in {name_of(source)}, first in row "
+                f"{lost.argmax()}, cannot be placed in {name_of(target)}: check the CRS."
+            )
+        if "z" in columns:
+            columns["z"] = columns["z"] * (unit_size(source) / unit_size(target))
+        if self.radius is not None and is_geographic(target):
+            columns |= {"radius": self.radius, "metric": self.metric}
+        return self.moved_to(type(self)(x=x, y=y, **columns, crs=target))
+
+    def moved_to(self, places: Self) -> Self:
+        """What these sites hold, at as many other places."""
+        return evolve(places.with_table(self.table), exposure=self.exposure, masked=self.masked)
+
+    def placed_as(self, rows: Int[np.ndarray, " sites"]) -> Self:
+        """Each site at the place of the one in these rows, and at its own time."""
+        points = np.column_stack([self.positions[rows], self.points[:, self.space.dim :]])
+        degrees = None if self._degrees is None else self._degrees[rows]
+        return evolve(self, points=points, _degrees=degrees)
 
     @property
     def coordinates(self) -> dict[str, np.ndarray]:
@@ -165,6 +305,8 @@ class Sites(eqx.Module):
         """A word for the unit of distance."""
         if self.radius is not None and 6350 <= self.radius <= 6400:
             return "km"
+        if self.radius is None and self.crs_text is not None:
+            return unit_word(self.crs_text)
         return "radians" if self.radius == 1 else "coordinate units"
 
     @property
@@ -176,7 +318,7 @@ class Sites(eqx.Module):
     def resolution(self) -> float:
         """How far the rounding of the coordinates can move a distance."""
         if self.radius is not None:
-            return 2 * self.radius * math.radians(10.0**-_DECIMALS)
+            return 2 * self.radius * math.radians(10.0**-DECIMALS)
         return rounding(self.positions)
 
     @property
@@ -186,11 +328,11 @@ class Sites(eqx.Module):
 
     @property
     def gaps(self) -> Bool[np.ndarray, "#replicates sites"]:
-        """Where a covariate is missing, or the exposure is missing or 0."""
+        """Where a covariate is missing, the exposure is missing or 0, or a mask lies."""
         gaps = np.isnan(self.covariates).any(axis=-1)
         if self.exposure is not None:
             gaps = gaps | ~(self.exposure > 0)
-        return np.atleast_2d(gaps)
+        return np.atleast_2d(gaps if self.masked is None else gaps | self.masked)
 
     @property
     def n_replicates(self) -> int | None:
@@ -215,14 +357,19 @@ class Sites(eqx.Module):
         labels = np.repeat(np.arange(self.n_replicates), len(self))
         return make_frame([("replicate", labels), *self.columns(self.n_replicates)])
 
-    def columns(self, replicates: int = 1) -> list[tuple[str, np.ndarray]]:
+    def columns(self, replicates: int = 1) -> list[tuple[str, Any]]:
         """The named columns of a long table, in which sites run fastest."""
-        covariates = zip(self.covariate_names, np.moveaxis(self.covariates, -1, 0), strict=True)
-        exposure = [] if self.exposure is None else [("exposure", self.exposure)]
-        return [
-            (name, np.broadcast_to(column, (replicates, len(self))).flatten())
-            for name, column in [*self.coordinates.items(), *covariates, *exposure]
-        ]
+        given = [*self.coordinates.items(), *self.table.columns().items()]
+        if self.exposure is not None:
+            given.append(("exposure", self.exposure))
+        shape = replicates, len(self)
+
+        def spread(column: Any) -> Any:
+            if isinstance(column, Classes):
+                return column._replace(codes=np.broadcast_to(column.codes, shape)).labels()
+            return np.broadcast_to(column, shape).flatten()
+
+        return [(name, spread(column)) for name, column in given]
 
     def __len__(self) -> int:
         return self.points.shape[-2]
@@ -234,91 +381,16 @@ class Sites(eqx.Module):
             points=select(self.points, index),
             covariates=select(self.covariates, index, axis=-2),
             exposure=None if self.exposure is None else select(self.exposure, index, axis=-1),
+            masked=None if self.masked is None else select(self.masked, index),
+            cells=self.cells if isinstance(index, slice) and index == slice(None) else None,
             _degrees=None if self._degrees is None else select(self._degrees, index),
         )
 
     def __repr__(self) -> str:
         size = counted(len(self), "site") if hasattr(self.points, "shape") else "sites"
         metric = "" if self.radius is None else f", {self.metric} distance in {self.unit}"
+        if self.radius is None and self.crs_text is not None:
+            metric = f", {name_of(self.crs_text)} in {self.unit}"
         names = f", covariates {', '.join(self.covariate_names)}" if self.covariate_names else ""
         exposure = "" if self.exposure is None else ", with exposure"
         return f"Sites({size} in ({', '.join(self._axes)}){metric}{names}{exposure})"
-
-
-def _coordinate_table(axes: dict[str, Any]) -> Float[np.ndarray, "sites axes"]:
-    columns = {name: as_numbers(values, name) for name, values in axes.items()}
-    for name, column in columns.items():
-        if column.ndim > 1:
-            raise InputError(
-                f"{name} has shape {column.shape}, but takes one number a site: "
-                f"give each axis its own argument, and flatten a grid with .ravel()."
-            )
-    if len({len(column) for column in columns.values() if column.ndim}) > 1:
-        sizes = " and ".join(f"{name} has {column.size:,}" for name, column in columns.items())
-        raise InputError(f"Each coordinate takes one number a site, but {sizes}.")
-    return np.column_stack(np.broadcast_arrays(*columns.values()))
-
-
-def _check_degrees(table: Float[np.ndarray, "sites 2"], axes: dict[str, Any]) -> None:
-    # np.arange(-90, 90.1, 0.1) overshoots the pole by rounding alone.
-    for name, column, limit in [("lat", table[:, 1], 90 + 1e-9), ("lon", table[:, 0], 720)]:
-        beyond = np.abs(column) > limit
-        if beyond.any():
-            row = int(beyond.argmax())
-            raise InputError(
-                f"{name} is {column[row]:.12g} in {place_of(axes[name], column.shape, row)}, "
-                f"beyond ±{limit:.0f} degrees: lon and lat may be swapped, or be projected "
-                f"coordinates, which go in x= and y=. A missing-value code goes in na_values=."
-            )
-
-
-def _as_radius(radius: Any) -> float:
-    value = as_numbers(radius, "radius")
-    if value.ndim or not value > 0:
-        raise InputError(f"radius must be one positive number, not {radius!r}.")
-    return float(value)
-
-
-def _unit_vectors(
-    lon: Float[np.ndarray, " sites"], lat: Float[np.ndarray, " sites"]
-) -> Float[np.ndarray, "sites 3"]:
-    """Every spelling of one place, such as −0.1° and 359.9° or a pole, gives the same vector."""
-    lon = np.round(lon % 360, _DECIMALS) % 360
-    lat = np.where(np.abs(lat) > 90 - 1e-11, np.copysign(90.0, lat), lat)
-    ring = cosdg(lat)
-    return np.column_stack([ring * cosdg(lon), ring * sindg(lon), sindg(lat)]) + 0.0
-
-
-def _covariate_table(covariates: Any, n: int) -> tuple[tuple[str, ...], np.ndarray]:
-    if covariates is None:
-        return (), np.zeros((n, 0))
-    if isinstance(covariates, pd.Series) and covariates.name is not None:
-        covariates = covariates.to_frame()
-    if isinstance(covariates, Mapping | pd.DataFrame):
-        names = as_names(list(covariates), "covariate")
-        return names, _stack_covariates(names, [column for _, column in covariates.items()], n)
-    table = as_numbers(covariates, "covariates")
-    if table.ndim < 2:
-        table = table.reshape((1, -1) if n == 1 else (-1, 1))
-    if table.ndim > 3 or table.shape[-2] != n:
-        raise InputError(
-            f"covariates has shape {np.shape(covariates)}, but there are {counted(n, 'site')}: "
-            f"give ({n}, covariates), (replicates, {n}, covariates), or a dict of columns."
-        )
-    return tuple(f"covariate_{k}" for k in range(table.shape[-1])), table
-
-
-def _stack_covariates(names: tuple[str, ...], given: list[Any], n: int) -> np.ndarray:
-    columns = [as_numbers(v, f"The covariate {k!r}") for k, v in zip(names, given, strict=True)]
-    replicates = next(((len(column),) for column in columns if column.ndim == 2), ())
-    table = np.empty((*replicates, n, len(columns)))
-    for k, (name, column) in enumerate(zip(names, columns, strict=True)):
-        by_replicate = column.ndim == 2 and column.shape in [(*replicates, n), (*replicates, 1)]
-        if not by_replicate and column.shape not in [(), (n,)]:
-            raise InputError(
-                f"The covariate {name!r} has shape {column.shape}, but there are "
-                f"{counted(n, 'site')}: give ({n},), or (replicates, {n}) with the same "
-                f"replicates for every covariate."
-            )
-        table[..., k] = column
-    return table

@@ -41,6 +41,7 @@ def as_times(values: Any, name: str, na_values: Any = None) -> np.ndarray:
         return as_numbers(values, name, na_values)
     codes, labels = pd.factorize(cells.ravel().astype(object))
     dates, unread = _read_dates(labels, name, na_values)
+    _check_calendar(labels, dates, name)
     if unread.any():
         flat = int(np.argmax(codes == unread.argmax()))
         raise InputError(
@@ -48,6 +49,22 @@ def as_times(values: Any, name: str, na_values: Any = None) -> np.ndarray:
             "which is not a date like the others: write every date as year-month-day."
         )
     return np.append(dates, np.datetime64("NaT", "us"))[codes].reshape(cells.shape)
+
+
+def _check_calendar(labels: np.ndarray, dates: np.ndarray, name: str) -> None:
+    """Refuses the dates of a climate model's calendar, unless they are as far apart in ours."""
+    own = np.flatnonzero([hasattr(label, "calendar") for label in labels])
+    if not len(own):
+        return
+    first = labels[own[0]]
+    if all(labels[k].calendar == first.calendar for k in own):
+        lags = np.array([labels[k] - first for k in own], "timedelta64[us]")
+        if np.array_equal(lags, dates[own] - dates[own[0]]):
+            return
+    raise InputError(
+        f"{name} is in the calendar {first.calendar!r}, whose days are not those of real dates: "
+        "give numbers, as from cftime.date2num(times, 'days since 2000-01-01')."
+    )
 
 
 def holds_dates(values: Any, na_values: Any) -> bool:

@@ -1,14 +1,19 @@
-"""Data and sites from CSV files."""
+"""Data and sites from CSV files, workbooks, and a GIS's files of points."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import pandas as pd
 
 from jaxsk._core.arguments import as_list
 from jaxsk._core.errors import InputError
 from jaxsk.data import Data, Sites
 from jaxsk.data.censoring import flag_names
-from jaxsk.data.frames import axes_given
-from jaxsk.data.sites import EARTH_RADIUS
-from jaxsk.io.table import read_table
+from jaxsk.data.coordinates import EARTH_RADIUS
+from jaxsk.data.covariates import covariate_sources, declared_levels
+from jaxsk.data.frames import axes_given, column_sources
+from jaxsk.gis.vectors import VECTORS
+from jaxsk.io.table import read_table, suffix_of
 
 
 def read_csv(
@@ -31,37 +36,52 @@ def read_csv(
     decimal: str | None = None,
     exposure: str | None = None,
     censored: Any = None,
+    crs: Any = None,
+    categorical: Any = None,
+    layer: str | None = None,
 ) -> Data:
-    """Reads observations from a CSV file with one row for each site and replicate.
+    """Reads observations from a table with one row for each site and replicate.
 
     Args:
-        path: A local file, which may be compressed with gzip, bzip2 or xz, or an open file.
+        path: A local CSV file, which may be compressed with gzip, bzip2 or xz, or an open one. A
+            name that ends in `.xlsx`, `.gpkg`, `.geojson`, `.shp`, `.fgb` or `.parquet` is read in
+            that format, and points with a geometry need no columns of coordinates.
         value, x, y, z, lon, lat, time, covariates, replicate, radius, metric, na_values:
             As for `Data.from_frame`.
         encoding, delimiter, decimal: How the file is written. Each is found from the file unless
             it is given; a file with two readings is refused.
-        exposure, censored: As for `Data.from_frame`.
+        exposure, censored, crs, categorical: As for `Data.from_frame`.
+        layer: The sheet of a workbook or the layer of a GeoPackage, where several would do.
     """
-    axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
-    numbers = [*as_list(value), *axes.values(), *as_list(covariates), *as_list(exposure)]
-    form = na_values, encoding, delimiter, decimal
+    places: dict[str, Any] = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
+    places |= {"covariates": covariates, "exposure": exposure, "categorical": categorical}
+    form: dict[str, Any] = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "layer": layer,
+    }
     flags = [name for name in flag_names(censored, len(as_list(value))) if name is not None]
-    limits = as_list(value) if censored else []
-    frame = read_table(path, numbers, as_list(replicate) + flags, *form, time=time, limits=limits)
+    frame = read_columns(
+        path,
+        places,
+        values=as_list(value),
+        labels=as_list(replicate) + flags,
+        limits=as_list(value) if censored else [],
+        na_values=na_values,
+        **form,
+    )
     if frame.empty:
         raise InputError("The file has a header but no row of data: add a row for each site.")
+    space: dict[str, Any] = {"radius": radius, "metric": metric, "crs": crs}
     return Data.from_frame(
         frame,
         value=value,
-        **axes,
-        time=time,
-        covariates=covariates,
         replicate=replicate,
-        radius=radius,
-        metric=metric,
-        na_values=na_values,
-        exposure=exposure,
         censored=censored,
+        na_values=na_values,
+        **places,
+        **space,
     )
 
 
@@ -82,18 +102,42 @@ def read_sites(
     delimiter: str | None = None,
     decimal: str | None = None,
     exposure: str | None = None,
+    crs: Any = None,
+    categorical: Any = None,
+    layer: str | None = None,
 ) -> Sites:
-    """Reads one site for each row of a CSV file. The arguments are those of `read_csv`."""
-    axes = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
-    numbers = [*axes.values(), *as_list(covariates), *as_list(exposure)]
-    frame = read_table(path, numbers, [], na_values, encoding, delimiter, decimal, time=time)
+    """Reads one site for each row of a file. The arguments are those of `read_csv`."""
+    places: dict[str, Any] = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
+    places |= {"covariates": covariates, "exposure": exposure, "categorical": categorical}
+    form: dict[str, Any] = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "layer": layer,
+    }
+    frame = read_columns(path, places, na_values=na_values, **form)
     return Sites.from_frame(
-        frame,
-        **axes,
-        time=time,
-        covariates=covariates,
-        exposure=exposure,
-        radius=radius,
-        metric=metric,
-        na_values=na_values,
+        frame, radius=radius, metric=metric, crs=crs, na_values=na_values, **places
+    )
+
+
+def read_columns(
+    path: Any,
+    places: dict[str, Any],
+    *,
+    values: Sequence[Any] = (),
+    labels: Sequence[Any] = (),
+    **options: Any,
+) -> pd.DataFrame:
+    """The columns that the arguments of `Sites.from_frame` in `places` name, and these others."""
+    axes = {axis: places.get(axis) for axis in ("x", "y", "z", "lon", "lat")}
+    if suffix_of(path) not in VECTORS:
+        axes = axes_given(**axes)
+    columns = column_sources(covariate_sources(places.get("covariates")))
+    declared = declared_levels(places.get("categorical"))
+    classes = [column for name, column in columns.items() if name in declared]
+    others = [column for name, column in columns.items() if name not in declared]
+    numbers = [*values, *axes.values(), *others, *as_list(places.get("exposure"))]
+    return read_table(
+        path, numbers, [*labels, *classes], time=places.get("time"), covariates=others, **options
     )

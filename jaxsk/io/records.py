@@ -16,6 +16,7 @@ import pandas as pd
 import jaxsk
 from jaxsk import correlations, models
 from jaxsk._core.errors import InputError, warn
+from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
 from jaxsk.io.archive import DTYPES, Refusal
 from jaxsk.pairs import Pairs
@@ -39,16 +40,23 @@ def _slots(kind: Any) -> list[inspect.Parameter]:
 def _build(kind: type, arguments: dict[str, Any]) -> Any:
     """The inverse of `arguments_of`. The values of a starred argument stand under its name."""
     starred = [slot.name for slot in _slots(kind) if slot.kind == slot.VAR_POSITIONAL]
-    return kind(*(arguments.pop(starred[0], ()) if starred else ()), **arguments)
+    built = kind(*(arguments.pop(starred[0], ()) if starred else ()), **arguments)
+    if kind is Data and arguments["sites"].complete.all():
+        # The saved pairs are those of the sites as they stood, with any near copies still apart.
+        return evolve(built, sites=arguments["sites"])
+    return built
 
 
 def arguments_of(thing: Any) -> dict[str, Any]:
     """The keywords from which the constructor of its class builds `thing` again."""
     names = [slot.name for slot in _slots(type(thing)) if slot.kind != slot.VAR_KEYWORD]
+    if isinstance(thing, Sites):
+        names.remove("crs")  # which would load pyproj
     arguments = {name: getattr(thing, name) for name in names if hasattr(thing, name)}
     if isinstance(thing, Sites):
         columns = zip(thing.covariate_names, np.moveaxis(thing.covariates, -1, 0), strict=True)
         arguments = thing.coordinates | arguments | {"covariates": dict(columns)}
+        arguments |= {"crs": thing.crs_text, "categorical": thing.levels or None}
         if not thing.space.timed:
             del arguments["time"]
     if isinstance(thing, Pairs) and len(thing) and np.all(thing.weight == thing.weight[0]):

@@ -11,15 +11,16 @@ import numpy as np
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, as_list, expect
 from jaxsk._core.errors import InputError, InputWarning, unknown_name
+from jaxsk._core.files import as_path, atomic_path
 from jaxsk._core.modules import check_names
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
 from jaxsk.fitting import FitResult
+from jaxsk.gis.extra import MissingExtra
 from jaxsk.io.archive import Refusal, read_archive, write_archive
 from jaxsk.io.posteriors import build_posterior, encode_posterior
 from jaxsk.io.records import Decoder, Encoder, check_types
-from jaxsk.io.write import as_path, atomic_path
 from jaxsk.likelihoods.loglik import LIKELIHOODS
 from jaxsk.likelihoods.pair_terms import check_pairs
 from jaxsk.pairs import Pairs
@@ -65,6 +66,8 @@ def load(path: Any, classes: Iterable[type] = (), *, max_bytes: int | None = Non
         return _rebuild(*read_archive(file, limit), own)
     except Refusal as refusal:
         raise InputError(f"{str(file)!r} {refusal}.") from None
+    except MissingExtra:
+        raise
     except MemoryError:
         raise InputError(f"{str(file)!r} does not fit in memory: free some first.") from None
     except Exception as error:  # zipfile, zlib and json each fail in many ways on damaged bytes
@@ -85,7 +88,7 @@ def _rebuild(manifest: dict[str, Any], arrays: dict[str, np.ndarray], own: list[
                 return build_posterior(**fields)
             result = FitResult(**fields)
             _check_fit(result)
-    except Refusal:
+    except (Refusal, MissingExtra):
         raise
     except (InputError, TypeError) as error:
         cause = " ".join(str(error).split())[:200].rstrip(".")

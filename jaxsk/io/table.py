@@ -7,6 +7,7 @@ line at fault.
 import csv
 import io
 import itertools
+import os
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -18,9 +19,11 @@ from jaxsk._core.errors import InputError, warn
 from jaxsk.data.arrays import MISSING_TEXT, split_limit
 from jaxsk.data.frames import find_column, folded
 from jaxsk.data.times import holds_dates
+from jaxsk.gis.vectors import VECTORS, read_vectors
 from jaxsk.io.decimals import marks_in, tidy, with_points
 from jaxsk.io.header import Header, find_header, split_rows
 from jaxsk.io.source import read_source
+from jaxsk.io.workbooks import WORKBOOKS, read_sheet
 
 _SAMPLE = 200  # rows in which columns that were not asked for may show the decimal mark
 # From version 3.1 pandas rounds every float correctly, and warns if it is asked to.
@@ -39,16 +42,28 @@ def read_table(
     decimal: str | None = None,
     time: Any = None,
     limits: Sequence[Any] = (),
+    covariates: Sequence[Any] = (),
+    layer: str | None = None,
 ) -> pd.DataFrame:
     """Reads the columns named in `numbers` and in `labels`, and calls them by those names.
 
     The column `time` is read as text if it holds dates, and else as numbers. Those of `numbers`
-    that are in `limits` may hold text such as `< 0,5`, which becomes `<0.5`.
+    that are in `limits` may hold text such as `< 0,5`, which becomes `<0.5`. Those that are in
+    `covariates` stay text if they hold words. A file of points for a GIS gives all its columns and
+    its geometry; `layer` chooses among its layers, or among the sheets of a workbook.
     """
     labels = labels + as_list(time)
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
-    source = read_source(path, encoding)
+    suffix = suffix_of(path)
+    if suffix in VECTORS:
+        return read_vectors(path, layer)
+    if suffix in WORKBOOKS:
+        source, delimiter = read_sheet(path, numbers + labels, layer), ","
+    elif layer is not None:
+        raise InputError("layer chooses a sheet or a layer, and a CSV file has none: leave it out.")
+    else:
+        source = read_source(path, encoding)
     header = find_header(source, numbers + labels, delimiter)
     positions = {str(name): find_column(header.names, name) for name in numbers + labels}
     kinds = {positions[str(name)]: str for name in labels}
@@ -62,11 +77,32 @@ def read_table(
         table = _read_clean(body, header, types, codes, decimal)
         return _read_any(body, header, types, codes, decimal, signed) if table is None else table
 
+    words = _columns_of_words(body, header, {positions[str(name)] for name in covariates}, codes)
+    types |= dict.fromkeys(words - {positions[str(n)] for n in numbers if n not in covariates}, str)
     table = read(types)
     k = None if time is None else positions[str(time)]
     if k is not None and types[k] is str and not holds_dates(table[k], na_values):
         table = read(types | {k: float})
     return pd.DataFrame({name: table[k] for name, k in positions.items()}).rename_axis("line")
+
+
+def suffix_of(path: Any) -> str:
+    """The ending of a path in lower case, and nothing for an open file."""
+    return os.path.splitext(path)[1].lower() if isinstance(path, str | os.PathLike) else ""
+
+
+def _columns_of_words(body: bytes, header: Header, columns: set[int], codes: set[str]) -> set[int]:
+    """Those whose first cells are all words, so that the quick parser can read them as text."""
+    if not columns:
+        return set()
+    start = body[:65536].decode(errors="ignore").split("\n")[:_SAMPLE][:-1]
+    try:
+        rows = [row for row in split_rows(start, header.delimiter) if len(row) > max(columns)]
+    except csv.Error:
+        return set()
+    absent = MISSING_TEXT | {code.lower() for code in codes}
+    cells = {k: {row[k].strip().lower() for row in rows} - absent for k in columns}
+    return {k for k in columns if cells[k] and all(cell[0].isalpha() for cell in cells[k])}
 
 
 def _without_total(body: bytes) -> bytes:

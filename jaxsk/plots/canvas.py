@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import unknown_name
+from jaxsk._core.files import as_path, atomic_path
 from jaxsk.diagnostics.residuals import Fitted, Source, data_of, variable_names
-from jaxsk.io.write import as_path, atomic_path
 
 DATA, FILL, FITTED, REFERENCE = "#1f5f99", "#a9c6e0", "#d1451b", "#555555"
 
@@ -36,13 +37,19 @@ def figure_file(path: Any, size: tuple[float, float] = (7.0, 5.5)) -> Iterator[F
     The name's ending, such as `.png`, `.pdf` or `.svg`, gives the format. It and the folder are
     checked before the block runs.
     """
-    figure, kind = Figure(figsize=size, layout="constrained"), as_path(path).suffix[1:].lower()
-    kinds = sorted(figure.canvas.get_supported_filetypes().keys() - {"pgf"})  # which runs TeX
-    if kind not in kinds:
-        raise unknown_name("picture format", kind, kinds)
+    figure, kind = Figure(figsize=size, layout="constrained"), picture_format(path)
     with atomic_path(path) as temporary:
         yield figure
         figure.savefig(temporary, format=kind, dpi=150)
+
+
+def picture_format(path: Any) -> str:
+    """The format that the ending of this name asks for."""
+    kind = as_path(path).suffix[1:].lower()
+    kinds = sorted(FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"})  # which runs TeX
+    if kind not in kinds:
+        raise unknown_name("picture format", kind, kinds)
+    return kind
 
 
 def plain(text: Any) -> str:

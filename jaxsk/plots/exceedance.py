@@ -21,14 +21,15 @@ def exceedance(
     replicate: Any = None,
     time: Any = None,
     average: bool = False,
+    sites: bool = True,
     **style: Any,
 ) -> Axes:
     """The chance that a new value is above `level`, which is in the data's units.
 
     `average` shows the mean over the replicates, such as the expected share of days above the
-    level. The other arguments are those of `data_map`.
+    level. The other arguments are those of `prediction`.
     """
-    view, above = View(prediction, variable, replicate, time), as_levels(level, "level")
+    view, above = View(prediction, variable, replicate, time, sites), as_levels(level, "level")
     if above.ndim:
         raise InputError(f"A map shows one level: give one number, not {level!r:.40}.")
     if average and replicate is not None:
@@ -38,7 +39,7 @@ def exceedance(
         chances = np.broadcast_to(chances.mean(axis=0), chances.shape)
     colors: dict[str, Any] = {"color": FITTED}
     if len(view.where) == 2:
-        ends = {"vmin": 0.0, "vmax": max(view.pick(chances).max(), 1e-6)}
+        ends = {"vmin": 0.0, "vmax": max(np.nanmax(view.pick(chances)), 1e-6)}
         colors = {"cmap": "YlOrRd"} | ({} if "norm" in style else ends)
     ax = view.draw(ax, chances, f"chance of {view.name} above {above:g}", colors | style)
     if averaged:

@@ -26,7 +26,9 @@ from jaxsk.plots.surface import (
     at_time,
     draw_surface,
     map_coordinates,
+    mark_sites,
     marker_area,
+    thinned,
 )
 from jaxsk.prediction import Prediction
 
@@ -89,13 +91,15 @@ def prediction(
     replicate: Any = None,
     time: Any = None,
     level: float = 0.9,
+    sites: bool = True,
     **style: Any,
 ) -> Axes:
     """The predictive mean: on a line, with a band that holds a new value with chance `level`.
 
-    The other arguments are those of `data_map`.
+    On a map, `sites` marks those of the data, up to 5,000, and empty cells are grey. The other
+    arguments are those of `data_map`.
     """
-    view, chance = View(prediction, variable, replicate, time), as_numbers(level, "level")
+    view, chance = View(prediction, variable, replicate, time, sites), as_numbers(level, "level")
     if chance.ndim or not 0 < chance < 1:
         raise InputError(f"level is a chance between 0 and 1, such as 0.9, not {level!r}.")
     ax = view.draw(ax, prediction.mean, f"predicted {view.name}", style)
@@ -114,10 +118,11 @@ def prediction_error(
     variable: Any = None,
     replicate: Any = None,
     time: Any = None,
+    sites: bool = True,
     **style: Any,
 ) -> Axes:
-    """The predictive standard deviation. The arguments are those of `data_map`."""
-    view = View(prediction, variable, replicate, time)
+    """The predictive standard deviation. The arguments are those of `prediction`."""
+    view = View(prediction, variable, replicate, time, sites)
     colors = {"cmap": "magma_r"} if len(view.where) == 2 else {"color": FITTED}
     return view.draw(ax, prediction.sd, f"standard error of {view.name}", colors | style)
 
@@ -125,13 +130,15 @@ def prediction_error(
 class View:
     """One variable, replicate and time of a prediction."""
 
-    def __init__(self, prediction: Prediction, variable: Any, replicate: Any, time: Any) -> None:
+    def __init__(
+        self, prediction: Prediction, variable: Any, replicate: Any, time: Any, sites: bool
+    ) -> None:
         expect(prediction, Prediction, "result.predict(sk.grid(result.data))")
-        self._shown, when = at_time(prediction.sites, time)
-        self.where, names = (
-            map_coordinates(prediction.sites[self._shown]),
-            variable_names(prediction),
-        )
+        shown, when = at_time(prediction.sites, time)
+        self._shown = thinned(prediction.sites, shown)
+        self._targets = prediction.sites[self._shown]
+        self._data_sites = prediction.data_sites if sites else None
+        self.where, names = map_coordinates(self._targets), variable_names(prediction)
         self._shape = -1, len(prediction.sites), len(names)
         self._k = find_variable(prediction, variable)
         self.name, means = plain(names[self._k]), prediction.mean.reshape(self._shape)[..., self._k]
@@ -145,6 +152,8 @@ class View:
         ax = axes_for(ax)
         if len(self.where) == 2:
             draw_surface(ax, self.where, self.pick(values), label, **style)
+            if self._data_sites is not None:
+                mark_sites(ax, self._data_sites, self._targets)
         else:
             x, y = _along(self.where, self.pick(values))
             style = {"color": DATA, "marker": "o" if len(x) < 20 else ""} | style

@@ -10,14 +10,17 @@ from matplotlib.ticker import MaxNLocator
 from jaxsk._core.errors import InputError
 from jaxsk.data import Sites
 from jaxsk.data.times import as_times
+from jaxsk.geometry.longitudes import in_one_piece, spelt_near
 from jaxsk.plots.canvas import plain
-from jaxsk.prediction import grid
+from jaxsk.prediction.targets import is_in_another_crs
 
 Column = Float[np.ndarray, " sites"]
 Coordinates = dict[str, Column]
 
 _LABELS = {"lon": "longitude (°E)", "lat": "latitude (°N)"}
 _CELLS_A_SITE = 5  # a grid may have gaps, as under clouds or at sea
+_PIXELS = 1000
+_MOST_DOTS = 5000  # more would hide the map
 
 
 def at_time(sites: Sites, time: Any) -> tuple[Any, str]:
@@ -51,12 +54,42 @@ def map_coordinates(sites: Sites) -> Coordinates:
         raise InputError("There is no site to draw: give at least one, with its coordinates.")
     sites = sites.without_time
     columns = sites.coordinates
-    if "lon" in columns:  # a region across the date line stays in one piece
-        lon, ends = columns["lon"], grid(sites, 2).coordinates["lon"]
-        columns["lon"] = lon - 360 * np.round((lon - ends.mean()) / 360.000001)
+    if "lon" in columns:
+        columns["lon"] = in_one_piece(columns["lon"])
+    unit = "" if sites.crs_text is None else f" ({sites.unit})"
+    names = (plain(name) + unit for name in sites.axis_names)
+    labels = dict(zip(columns, names, strict=True)) | _LABELS
+    return {labels[name]: columns[name] for name in _shown_axes(columns)}
+
+
+def _shown_axes(columns: Coordinates) -> list[str]:
     varying = [name for name, column in columns.items() if np.nanmax(column) > np.nanmin(column)]
-    labels = dict(zip(columns, map(plain, sites.axis_names), strict=True)) | _LABELS
-    return {labels[name]: columns[name] for name in (varying or list(columns))[:2]}
+    return (varying or list(columns))[:2]
+
+
+def thinned(sites: Sites, shown: Any) -> Any:
+    """Of the cells that are shown, no more than a picture has pixels for."""
+    cells = sites.cells
+    if cells is None or max(cells.width, cells.height) <= _PIXELS:
+        return shown
+    index = np.arange(len(sites), dtype=np.int32)[shown].reshape(-1, cells.height, cells.width)
+    return index[:, :: -(-cells.height // _PIXELS), :: -(-cells.width // _PIXELS)].ravel()
+
+
+def mark_sites(ax: Axes, sites: Sites, targets: Sites) -> None:
+    """Dots at these sites, on a map of the targets. It keeps its extent."""
+    axes = _shown_axes(targets.without_time.coordinates)
+    sites = sites.without_time
+    if is_in_another_crs(targets, sites):
+        sites = sites.to_crs(targets.assumed_crs)
+    x, y = (sites.coordinates[axis] for axis in axes)
+    if axes[0] == "lon":
+        x = spelt_near(x, sum(ax.get_xlim()) / 2)
+    x, y = np.unique(np.column_stack([x, y]), axis=0).T
+    if len(x) <= _MOST_DOTS:
+        size = np.sqrt(np.clip(3000 / len(x), 1, 12))
+        dots: Any = {"color": "black", "mec": "white", "ms": size, "mew": size / 7}
+        ax.plot(x, y, "o", scalex=False, scaley=False, label="data sites", **dots)
 
 
 def draw_surface(ax: Axes, where: Coordinates, values: Column, label: str, **style: Any) -> Any:
@@ -72,7 +105,8 @@ def draw_surface(ax: Axes, where: Coordinates, values: Column, label: str, **sty
     else:
         points: Any = {"s": marker_area(int(seen.sum())), "linewidths": 0} | style
         artist = ax.scatter(x[seen], y[seen], c=values[seen], **points)
-        ax.set_facecolor("0.88")  # against which the palest colours show
+    if not mesh or np.isnan(mesh[-1]).any():
+        ax.set_facecolor("0.88")  # against which the palest colours show, and any mask
     ax.set(xlabel=x_label, ylabel=y_label, aspect=_aspect(x, y, y_label == _LABELS["lat"]))
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     ax.ticklabel_format(useOffset=False, scilimits=(-5, 8))

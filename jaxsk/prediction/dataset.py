@@ -1,63 +1,68 @@
-"""Arrays over sites as an xarray dataset, which NetCDF can hold."""
+"""Arrays over sites as an xarray dataset that follows the CF conventions, as NetCDF should."""
 
-import math
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
-from jaxsk.data import Sites
-from jaxsk.geometry.neighbors import Index
+from jaxsk.gis.cf import axis_attributes
+from jaxsk.gis.crs import WGS84, parsed
+from jaxsk.gis.extra import is_installed
+from jaxsk.prediction.grid_layout import full_grid
+from jaxsk.prediction.layers import Layers
 
 if TYPE_CHECKING:
     import xarray
 
-_ATTRIBUTES = {
-    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
-    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
-    "time": {"long_name": "time", "axis": "T"},
-}
+_GRID_MAPPING = "spatial_ref"  # the name that rioxarray looks for
 
 
-def make_dataset(
-    fields: dict[str, Float[np.ndarray, "replicates sites variables"]],
-    sites: Sites,
-    replicates: tuple[Any, ...] | None,
-    variables: tuple[str, ...] | None,
-) -> "xarray.Dataset":
+def make_dataset(layers: Layers) -> "xarray.Dataset":
     """Its axes are `replicate` and `variable`, where there are such, and then those of space."""
     import xarray
 
-    coordinates: dict[str, Any] = {}
-    if replicates is not None:
-        coordinates["replicate"] = _storable(replicates)
-    if variables is not None:
-        coordinates["variable"] = list(variables)
+    sites, coordinates = layers.sites, dict[str, Any]()
+    if layers.replicates is not None:
+        coordinates["replicate"] = _storable(layers.replicates)
+    if layers.variables is not None:
+        coordinates["variable"] = np.array(layers.variables)
     sizes = {name: len(labels) for name, labels in coordinates.items()}
-    axes, order = grid_axes(sites) or (None, slice(None))
-    sizes |= {"site": len(sites)} if axes is None else {k: len(v) for k, v in axes.items()}
-    for name, values in (axes or sites.coordinates).items():
-        attributes = _ATTRIBUTES.get(name, {"long_name": name, "axis": name.upper()})
-        coordinates[name] = (name if axes else "site", values, attributes)
-    arrays = {
-        name: (list(sizes), values[:, order].swapaxes(1, 2).reshape(list(sizes.values())))
-        for name, values in fields.items()
+    coordinates = {
+        name: (name, labels, {"long_name": name}) for name, labels in coordinates.items()
     }
-    return xarray.Dataset(arrays, coordinates)
+    grid = full_grid(sites)
+    sizes |= {"site": len(sites)} if grid is None else {k: len(v) for k, v in grid.axes.items()}
+    for name, values in (sites.coordinates if grid is None else grid.axes).items():
+        attributes = axis_attributes(name, sites.crs_text)
+        # A coordinate has no missing values, and so must not name one.
+        coordinates[name] = (
+            "site" if grid is None else name,
+            values,
+            attributes,
+            {"_FillValue": None},
+        )
+    shared = {}
+    if sites.assumed_crs is not None and (sites.assumed_crs != WGS84 or is_installed("pyproj")):
+        coordinates[_GRID_MAPPING] = ((), np.int32(0), _grid_mapping(sites.assumed_crs))
+        shared["grid_mapping"] = _GRID_MAPPING
+    arrays = {}
+    for layer in layers.layers:
+        values = layers.cube(layer).swapaxes(1, 2)
+        values = values.copy() if grid is None else values[..., grid.site]
+        attributes = {"long_name": layer.about} | ({"units": layer.units} if layer.units else {})
+        arrays[layer.name] = (
+            list(sizes),
+            values.reshape(list(sizes.values())),
+            attributes | shared,
+        )
+    return xarray.Dataset(arrays, coordinates, {"Conventions": "CF-1.8", "source": "jaxsk"})
 
 
-def grid_axes(sites: Sites) -> tuple[dict[str, np.ndarray], Index] | None:
-    """If the sites fill a grid: its axes, the slowest first, and the site in each cell."""
-    columns = dict(reversed(sites.coordinates.items()))
-    axes = {name: np.unique(column) for name, column in columns.items()}
-    shape = [len(axis) for axis in axes.values()]
-    if math.prod(shape) != len(sites) or sum(n > 1 for n in shape) < min(2, len(shape)):
-        return None
-    cell = np.ravel_multi_index([np.searchsorted(axes[k], columns[k]) for k in axes], shape)
-    order = np.full(len(sites), -1)
-    order[cell] = np.arange(len(sites))
-    return (axes, order) if order.min() >= 0 else None
+def _grid_mapping(crs: str) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore"):  # of parameters that only the WKT then holds
+        attributes = parsed(crs).to_cf()
+    return attributes | {"spatial_ref": attributes["crs_wkt"]}
 
 
 def _storable(labels: tuple[Any, ...]) -> np.ndarray:

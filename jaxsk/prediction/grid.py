@@ -2,15 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsk._core.arguments import as_count, as_list, expect
 from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.times import as_times
+from jaxsk.geometry.longitudes import longitude_range
+from jaxsk.gis.cells import Cells
+from jaxsk.gis.crs import as_crs, is_geographic, unit_size
+from jaxsk.gis.raster import open_raster
+from jaxsk.prediction.grid_values import unmasked, with_covariates
 
 _MOST_POINTS = 10**8
 
@@ -25,6 +31,9 @@ def grid(
     bounds: Any = None,
     time: Any = None,
     covariates: Any = None,
+    like: Any = None,
+    mask: Any = None,
+    crs: Any = None,
 ) -> Sites:
     """Regular targets over the region of some sites. The first coordinate runs fastest.
 
@@ -37,23 +46,112 @@ def grid(
             `{"lon": (170, -170)}`. Longitudes run east, and go on past 180 at the date line.
         time: For sites with times, the time or times at which the grid stands. It runs slowest.
         covariates: A function that takes the coordinates, one array an axis, and returns a dict
-            of covariates; or a dict of functions, of numbers, or of arrays shaped like the grid,
+            of covariates; or a dict of rasters, functions, numbers, or arrays shaped like the grid,
             (y, x). A covariate of `where` that repeats a coordinate is filled in.
+        like: A raster, as a path or a DataArray, whose cells and CRS the grid takes, in its order.
+            `n`, `spacing` and `bounds` then serve a z axis alone.
+        mask: Where to predict: polygons, as a path or from shapely or GeoPandas; a raster; or an
+            array shaped like the grid. Cells outside, or at false, 0 or nodata, are left empty.
+        crs: The CRS of the grid, and of `spacing` and `bounds`. By default it is that of `where`.
+
+    Returns:
+        One site for each cell, masked or not.
+
+    Example:
+        >>> sk.grid(sk.Sites(x=[0, 4], y=[0, 1]), (3, 2)).coordinates["x"].tolist()
+        [0.0, 2.0, 4.0, 0.0, 2.0, 4.0]
     """
     sites = where.sites if isinstance(where, Data) else where
     expect(sites, Sites, "Sites(x=…, y=…), or Data")
     if n is not None and spacing is not None:
         raise InputError("n and spacing both set the size of the grid: give one of them.")
-    axes = _axes(_bounds(sites.without_time, bounds), 100 if n is None else n, spacing)
-    if time is not None:
-        axes["time"] = _times(time, math.prod(map(len, axes.values())))
-    elif sites.space.timed:
+    if like is not None and crs is not None:
+        raise InputError("like brings its own CRS: leave out crs=.")
+    if time is None and sites.space.timed:
         raise InputError("The sites have times: give the time or times of the grid, as time=.")
-    meshes = np.meshgrid(*reversed(axes.values()), indexing="ij")[::-1]
-    columns = {name: mesh.ravel() for name, mesh in zip(axes, meshes, strict=True)}
-    sphere: Any = {} if sites.radius is None else {"radius": sites.radius, "metric": sites.metric}
-    table = _covariates(sites, covariates, columns, meshes[0].shape)
-    return Sites(**columns, **sphere, covariates=table)
+    if like is None:
+        region = sites if crs is None else _in_crs(sites, crs)
+        axes = _axes(_bounds(region.without_time, bounds), 100 if n is None else n, spacing)
+        lattice = _Lattice.of(axes, region.crs_text)
+    else:
+        lattice = _like(like, sites, n, spacing, bounds)
+    if time is not None:
+        lattice = lattice.repeated("time", _times(time, math.prod(lattice.shape)))
+    targets = lattice.sites(sites)
+    targets = with_covariates(targets, where, covariates, lattice.shape)
+    if mask is None:
+        return targets
+    return evolve(targets, masked=~unmasked(mask, targets, sites, lattice.shape))
+
+
+class _Lattice(NamedTuple):
+    """The coordinates of a grid, as arrays that broadcast to its shape, and their CRS."""
+
+    meshes: dict[str, np.ndarray]
+    crs: str | None
+    cells: Cells | None
+
+    @classmethod
+    def of(cls, axes: dict[str, np.ndarray], crs: str | None) -> "_Lattice":
+        meshes = {name: axis.reshape(-1, *[1] * k) for k, (name, axis) in enumerate(axes.items())}
+        is_map = list(axes)[:2] in (["x", "y"], ["lon", "lat"])
+        return cls(meshes, crs, Cells.around(*list(axes.values())[:2]) if is_map else None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(mesh.shape for mesh in self.meshes.values()))
+
+    def repeated(self, name: str, axis: np.ndarray) -> "_Lattice":
+        """With one more axis, which runs slowest."""
+        mesh = axis.reshape(-1, *[1] * len(self.shape))
+        return self._replace(meshes=self.meshes | {name: mesh})
+
+    def sites(self, where: Sites) -> Sites:
+        """On the sphere of `where`, if both have longitudes."""
+        columns = {k: np.broadcast_to(mesh, self.shape).ravel() for k, mesh in self.meshes.items()}
+        options: dict[str, Any] = {"crs": self.crs}
+        if where.radius is not None and ("lon" in columns or is_geographic(self.crs)):
+            options |= {"radius": where.radius, "metric": where.metric}
+        return evolve(Sites(**columns | options), cells=self.cells)
+
+
+def _in_crs(sites: Sites, crs: Any) -> Sites:
+    """Planar sites with no CRS of their own are taken to be in a projected one."""
+    if sites.assumed_crs is None and sites.radius is None and not is_geographic(as_crs(crs)):
+        return evolve(sites, crs_text=as_crs(crs))
+    return sites.to_crs(crs)
+
+
+def _like(source: Any, sites: Sites, n: Any, spacing: Any, bounds: Any) -> _Lattice:
+    """A raster's cells, at each level of z if the sites have that axis."""
+    names = list(sites.without_time.coordinates)
+    if names[:2] not in (["x", "y"], ["lon", "lat"]):
+        raise InputError("like takes a map: the sites need x= and y=, or lon= and lat=.")
+    with open_raster(source, "like") as raster:
+        if raster.width * raster.height > _MOST_POINTS:
+            raise InputError(
+                f"{raster.name} has {raster.width:,} × {raster.height:,} cells, which are too "
+                "many: cut it, or coarsen it."
+            )
+        cells, crs = raster.cells, raster.crs or sites.crs_text
+        x, y = (raster.x[None], raster.y[:, None]) if raster.x is not None else cells.centres()  # type: ignore[union-attr]
+    if is_geographic(crs) and sites.assumed_crs is None and sites.radius is None:
+        raise InputError(f"{raster.name} is in degrees, but the sites have no CRS: give them crs=.")
+    if is_geographic(crs) and cells is not None:  # which may be in grads
+        cells = cells._replace(affine=tuple(unit_size(str(crs)) * each for each in cells.affine))
+    axes = names[:2] if raster.crs is None else ["x", "y"]
+    lattice = _Lattice(dict(zip(axes, (x, y), strict=True)), crs, cells)
+    if "z" in names:
+        ends = {"z": _bounds(sites.without_time, bounds)["z"]}
+        levels = _axes(ends, 100 if n is None else n, spacing)["z"]
+        return lattice.repeated("z", levels * _unit_ratio(sites.crs_text, crs))
+    if any(each is not None for each in (n, spacing, bounds)):
+        raise InputError("like sets the cells of the grid: leave out n, spacing and bounds.")
+    return lattice
+
+
+def _unit_ratio(source: str | None, target: str | None) -> float:
+    return 1.0 if source is None or target is None else unit_size(source) / unit_size(target)
 
 
 def _times(given: Any, points: int) -> np.ndarray:
@@ -92,16 +190,7 @@ def _extent(name: str, column: np.ndarray) -> tuple[float, float]:
     """The range. Longitudes go the other way round if that is much shorter."""
     if not len(column):
         raise InputError(f"No site gives the range of {name}: give bounds=.")
-    low, high = column.min(), column.max()
-    if name != "lon" or high - low <= 180:
-        return low, high
-    ordered = np.sort(column % 360)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    span, west = 360 - gaps.max(), ordered[(gaps.argmax() + 1) % len(gaps)]
-    if span > min(high - low, 360) - 30:
-        return low, min(high, low + 360)
-    west -= 360 * (west >= 180)
-    return west, west + span
+    return longitude_range(column) if name == "lon" else (column.min(), column.max())
 
 
 def _axes(bounds: Bounds, n: Any, spacing: Any) -> dict[str, np.ndarray]:
@@ -128,39 +217,3 @@ def _one_an_axis(value: Any, name: str, bounds: Bounds) -> list[Any]:
     if len(values) not in (1, len(bounds)):
         raise InputError(f"{name} takes one number, or one for each of {', '.join(bounds)}.")
     return values * (len(bounds) // len(values))
-
-
-def _covariates(
-    sites: Sites, given: Any, columns: dict[str, np.ndarray], shape: tuple[int, ...]
-) -> Any:
-    trends = _trends(sites, columns)
-    given = given(*columns.values()) if callable(given) else {} if given is None else given
-    if not hasattr(given, "items") or getattr(given, "ndim", 2) == 1:
-        names = [name for name in sites.covariate_names if name not in trends]
-        if len(names) != 1:
-            return given
-        given = {names[0]: given}
-    table = {}
-    for name, values in given.items():
-        values = values(*columns.values()) if callable(values) else values
-        values = as_numbers(values, f"The covariate {name!r}")
-        if values.shape[-len(shape) :] == shape:
-            values = values.reshape(*values.shape[: -len(shape)], -1)
-        table[name] = values[:, 0] if values.shape == (math.prod(shape), 1) else values
-    return trends | table
-
-
-def _trends(sites: Sites, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The covariates that repeat a coordinate, with longitudes spelt as the sites spell them."""
-    trends = {}
-    for k, name in enumerate(sites.covariate_names):
-        for axis, column in sites.coordinates.items():
-            if (
-                len(column) > 1
-                and column.dtype.kind == "f"
-                and np.all(sites.covariates[..., k] == column)
-            ):
-                middle = (column.min() + column.max()) / 2
-                turns = np.round((columns[axis] - middle) / 360) if axis == "lon" else 0
-                trends[name] = columns[axis] - 360 * turns
-    return trends

@@ -1,5 +1,6 @@
 """Predicts new observations from data and a model."""
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsk._backend.settings import own_settings
@@ -10,9 +11,12 @@ from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
+from jaxsk.prediction.assembly import assemble
 from jaxsk.prediction.methods import DEFAULT_METHOD, as_prediction, make_predictor
 from jaxsk.prediction.prediction import Prediction
-from jaxsk.prediction.targets import match_targets
+from jaxsk.prediction.targets import Targets
+
+_PART = 2**20  # targets at a time, so that a large map holds little more than its result
 
 
 def predict(
@@ -34,7 +38,8 @@ def predict(
     Args:
         model: Any model with a `mean`, a `variance` and a `covariance`.
         data: The observations. Each replicate is predicted from its own.
-        sites: The targets, with the covariates that the model uses.
+        sites: The targets, with the covariates that the model uses. Those in another CRS are
+            reprojected. The cells of a grid that are masked or lack a covariate get NaN.
         method: `"linear"` is simple kriging, or cokriging, and gives Gaussian laws.
             `"optimal"` is the field's own conditional law: exact for a Gaussian field or a
             transform of one, and else sampled, with the error of each mean in `mc_error`.
@@ -49,11 +54,34 @@ def predict(
     sites = sites.sites if isinstance(sites, Data) else sites
     expect(sites, Sites, "Sites(x=…, y=…) or grid(data)")
     model = prepare(model, data, sites)
-    targets = match_targets(sites, data, model)
-    predictor = make_predictor(model, data, len(sites), method, neighbors, key, particles)
+    targets = Targets(sites, data, model)
+    count = int(np.count_nonzero(targets.wanted))
+    predictor = make_predictor(model, data, count, method, neighbors, key, particles)
+    # A sampled law must see all its targets at once, to tell whether its tables fit in memory.
+    size = None if getattr(predictor, "particles", None) else _PART
     with Progress("Predicting", progress) as bar:
-        law = predictor.at(targets, bar)
-    return as_prediction(law, sites, data, predictor)
+        share = _ShareOf(bar, count)
+
+        def at(part: Sites) -> Prediction:
+            share.begin(len(part))
+            return as_prediction(predictor.at(part, share), part, data, predictor)
+
+        parts = ((rows, at(part)) for rows, part in targets.parts(size))
+        return assemble(parts, sites, targets.wanted)
+
+
+class _ShareOf(Progress):
+    """Reports the progress of each part of a job on the bar of the whole."""
+
+    def __init__(self, whole: Progress, total: int) -> None:
+        self._whole, self._total = whole, max(total, 1)
+        self._before = self._size = 0
+
+    def begin(self, size: int) -> None:
+        self._before, self._size = self._before + self._size, size
+
+    def update(self, done: float, note: str = "") -> None:
+        self._whole.update((self._before + done * self._size) / self._total, note)
 
 
 def predict_drop_one(

@@ -1,6 +1,7 @@
 """What `predict` gives back."""
 
 import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,7 +15,8 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.frames import make_frame
 from jaxsk.prediction.dataset import make_dataset
-from jaxsk.prediction.laws import Law, Values
+from jaxsk.prediction.laws import Law, Normal, Values
+from jaxsk.prediction.layers import Layer, Layers, with_points, write_raster
 from jaxsk.prediction.targets import without_covariates
 from jaxsk.simulation.keys import generator
 
@@ -42,6 +44,7 @@ class Prediction:
             exact law. `None` under `"linear"`.
         particles: How many served a target, if the laws were sampled.
         notes: What else the summary says.
+        data_sites: The sites of the data, which maps show.
     """
 
     law: Law
@@ -54,11 +57,13 @@ class Prediction:
     mc_error: Values | None = None
     particles: int | None = None
     notes: tuple[str, ...] = ()
+    data_sites: Sites | None = None
 
     @classmethod
     def of(cls, law: Law, sites: Sites, data: Data, method: str, neighbors: int | None) -> Self:
         """With the names and labels of these data."""
-        return cls(law, sites, data.name, data.variables, data.replicate_labels, method, neighbors)
+        names = data.name, data.variables, data.replicate_labels
+        return cls(law, sites, *names, method, neighbors, data_sites=data.sites)
 
     @property
     def mean(self) -> Values:
@@ -108,17 +113,29 @@ class Prediction:
             )
         return values
 
-    def _fields(self, quantiles: Any, exceedance: Any) -> dict[str, np.ndarray]:
-        """Named arrays, each shaped (replicates, targets, variables)."""
-        fields = {"mean": self.mean, "variance": self.variance, "sd": self.sd}
+    def _fields(self, quantiles: Any, exceedance: Any, units: str | None = None) -> list[Layer]:
+        """What a table or a map holds. Each is worked out when it is asked for."""
+        name = " and ".join(self.variables or [self.name])
+        squared = None if units is None else f"({units})^2"
+        fields = [
+            Layer("mean", lambda: self.mean, f"predictive mean of {name}", units),
+            Layer("variance", lambda: self.variance, f"predictive variance of {name}", squared),
+            Layer("sd", lambda: self.sd, f"predictive standard deviation of {name}", units),
+        ]
         if self.mc_error is not None:
-            fields["mc_error"] = self.mc_error
-        for p in as_chances(quantiles, "quantiles").ravel():
-            fields[f"quantile_{p:.12g}"] = self.quantile(p)
-        for level in as_levels(exceedance, "exceedance").ravel():
-            fields[f"exceedance_{level:.12g}"] = self.exceedance(level)
-        shape = len(self._replicates() or [0]), len(self.sites), len(self.variables or [0])
-        return {name: values.reshape(shape) for name, values in fields.items()}
+            about = "Monte Carlo error of the mean"
+            fields.append(Layer("mc_error", lambda: np.asarray(self.mc_error), about, units))
+        for p in dict.fromkeys(as_chances(quantiles, "quantiles").flat):
+            about = f"predictive {p:.12g} quantile of {name}"
+            fields.append(Layer(f"quantile_{p:.12g}", partial(self.quantile, p), about, units))
+        for u in dict.fromkeys(as_levels(exceedance, "exceedance").flat):
+            about = f"probability that {name} exceeds {u:.12g}"
+            fields.append(Layer(f"exceedance_{u:.12g}", partial(self.exceedance, u), about, "1"))
+        return fields
+
+    def _layers(self, quantiles: Any, exceedance: Any, units: str | None = None) -> Layers:
+        fields = self._fields(quantiles, exceedance, units)
+        return Layers(fields, self.sites, self._replicates(), self.variables)
 
     def _replicates(self) -> tuple[Any, ...] | None:
         if self.mean.ndim == 1 + (self.variables is not None):
@@ -132,7 +149,8 @@ class Prediction:
         which add columns such as `quantile_0.95`. With several variables, each has its own
         columns, such as `tmax_mean`.
         """
-        fields, replicates = self._fields(quantiles, exceedance), self._replicates()
+        layers, replicates = self._layers(quantiles, exceedance), self._replicates()
+        fields = {layer.name: layers.cube(layer) for layer in layers.layers}
         count, sites = len(replicates or [0]), self.sites
         if sites.covariates.ndim == 3 and len(sites.covariates) != count:  # the model used none
             sites = without_covariates(sites)
@@ -147,11 +165,45 @@ class Prediction:
             columns.insert(0, ("replicate", pd.Series(replicates).repeat(len(sites)).to_numpy()))
         return make_frame([*columns, *results.items()])
 
-    def to_xarray(self, quantiles: Any = (), exceedance: Any = ()) -> "xarray.Dataset":
-        """The same as a dataset: on the axes of a grid if the targets fill one, else by `site`."""
-        fields = self._fields(quantiles, exceedance)
-        dataset = make_dataset(fields, self.sites, self._replicates(), self.variables)
+    def to_xarray(
+        self, quantiles: Any = (), exceedance: Any = (), *, units: str | None = None
+    ) -> "xarray.Dataset":
+        """The same as a dataset: on the axes of a grid if the targets fill one, else by `site`.
+
+        It follows the CF conventions, so that a GIS places what `to_netcdf` writes. `units` is
+        that of the values, such as `"mm"`.
+        """
+        dataset = make_dataset(self._layers(quantiles, exceedance, units))
         return dataset.assign_attrs(title=self._heading())
+
+    def to_geodataframe(self, quantiles: Any = (), exceedance: Any = ()) -> Any:
+        """The table of `to_frame` with its points and their CRS, as a GeoDataFrame."""
+        return with_points(self.to_frame(quantiles, exceedance), self.sites)
+
+    def to_raster(
+        self,
+        path: Any,
+        quantiles: Any = (),
+        exceedance: Any = (),
+        *,
+        units: str | None = None,
+        dtype: str = "float64",
+        progress: bool | None = None,
+    ) -> None:
+        """Writes a GeoTIFF, whose bands are named as the columns of `to_frame`, the mean first.
+
+        The targets must lie on a regular grid. Each is the centre of a cell, and cells with no
+        prediction are nodata. Each replicate, time and level of z has bands of its own. If the
+        write fails, an older file stays whole.
+
+        Args:
+            path: A name that ends in `.tif` or `.tiff`.
+            quantiles, exceedance: Chances and levels, each of which adds a band.
+            units: That of the values, such as `"mm"`.
+            dtype: `"float64"`, or `"float32"` for a file of half the size.
+            progress: Whether to show a progress bar. By default a long job does, in a terminal.
+        """
+        write_raster(self._layers(quantiles, exceedance, units), path, dtype, progress)
 
     def _heading(self) -> str:
         source = "all data" if self.neighbors is None else counted(self.neighbors, "neighbour")
@@ -163,12 +215,19 @@ class Prediction:
 
     def summary(self) -> Report:
         """The first rows as text, which shows as a table in a notebook."""
-        frame = self.to_frame()
+        frame = self._head().to_frame()
         rows = list(frame.head(_ROWS_SHOWN).itertuples(index=False))
-        rest = len(frame) - len(rows)
+        rest = len(self.sites) * len(self._replicates() or [0]) - len(rows)
         notes = [f"… and {counted(rest, 'more row')}: see to_frame()."] if rest else []
         notes += [*self._sampling_notes(), *self.notes]
         return Report([self._heading()], Table(list(frame.columns), rows), notes)
+
+    def _head(self) -> Self:
+        """The moments at the first targets, since a map's whole table may not fit in memory."""
+        first = np.s_[..., :_ROWS_SHOWN, :] if self.variables else np.s_[..., :_ROWS_SHOWN]
+        law = Normal(self.mean[first], self.variance[first])
+        error = None if self.mc_error is None else self.mc_error[first]
+        return dataclasses.replace(self, law=law, sites=self.sites[:_ROWS_SHOWN], mc_error=error)
 
     def _sampling_notes(self) -> list[str]:
         if self.particles is None or self.mc_error is None or not (free := self.sd > 0).any():

@@ -9,6 +9,8 @@ from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.tables import Table
 from jaxsk.cli import options, uncertainty
 from jaxsk.fitting import FitResult
+from jaxsk.io.table import suffix_of
+from jaxsk.io.workbooks import WORKBOOKS
 from jaxsk.uncertainty.compare import compare
 
 _MATCHED = "moment-matched-"
@@ -50,7 +52,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _is_saved(path: str) -> bool:
-    return path.endswith(".jaxsk") or zipfile.is_zipfile(path)
+    return path.endswith(".jaxsk") or (
+        zipfile.is_zipfile(path) and suffix_of(path) not in WORKBOOKS
+    )
 
 
 def _fit_models(args: argparse.Namespace) -> dict[str, FitResult]:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.files import check_place
 from jaxsk.bayes.partitioned import ExtremesPosterior, fit_extremes
 from jaxsk.bayes.partitioned.cell_prior import PERSISTENCE
 from jaxsk.cli import options
 from jaxsk.io import save
-from jaxsk.io.write import check_place
 
 _LAWS = {  # with how many numbers each takes
     **dict.fromkeys(["Exponential", "HalfCauchy", "HalfNormal"], 1),

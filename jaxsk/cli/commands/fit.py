@@ -5,9 +5,9 @@ import json
 
 import numpy as np
 
+from jaxsk._core.files import check_place
 from jaxsk.cli import options, uncertainty
 from jaxsk.io import save
-from jaxsk.io.write import check_place
 from jaxsk.uncertainty.godambe import godambe
 
 

@@ -12,7 +12,7 @@ from jaxsk.cli import options
 from jaxsk.data import Sites
 from jaxsk.data.times import as_times
 from jaxsk.io import read_sites
-from jaxsk.io.write import write_csv
+from jaxsk.io.formats import FORMATS, check_output, write_data
 from jaxsk.simulation import simulate
 from jaxsk.simulation.methods import METHODS, NEIGHBORS
 
@@ -22,7 +22,7 @@ _BYTES_A_SITE = 256
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("where")
     where = group.add_mutually_exclusive_group(required=True)
-    where.add_argument("--at", metavar="FILE", help="a CSV file of sites")
+    where.add_argument("--at", metavar="FILE", help="a file of sites")
     where.add_argument("--grid", type=int, nargs="+", metavar="N", help="nodes along each axis")
     where.add_argument("--random", type=int, metavar="N", help="this many uniform random points")
     group.add_argument(
@@ -48,26 +48,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--neighbors", type=int, default=NEIGHBORS, metavar="K", help="of the sequential method"
     )
     group.add_argument("--value", nargs="+", metavar="NAME", help="the name of each variable")
-    group.add_argument("--out", metavar="FILE", help="a CSV file (default: standard output)")
+    group.add_argument("--out", metavar="FILE", help=f"{FORMATS} (default: CSV on the screen)")
 
 
 def run(args: argparse.Namespace) -> int:
+    check_output(args.out)
     key = options.seed_key(args)
     names = options.split(args.value or [])
     model = options.build_model(args, several=len(names) > 1)
-    frame = simulate(
+    sites = _made_sites(args) if args.at is None else _read_sites(args)
+    check_output(args.out, sites)
+    data = simulate(
         model,
-        _made_sites(args) if args.at is None else _read_sites(args),
+        sites,
         key=key,
         draws=args.draws,
         method=args.method,
         neighbors=args.neighbors,
         variables=names or None,
-    ).to_frame()
+    )
     # The file's own names for the axes, so that the same options read the result.
     given = {axis: getattr(args, axis) for axis in options.AXES if getattr(args, axis)}
-    renamed = frame.rename(columns=given)
-    write_csv(renamed if renamed.columns.is_unique else frame, args.out)
+    if "lon" in sites.coordinates and "x" in given:
+        given |= {"lon": given.pop("x"), "lat": given.pop("y")}
+    write_data(data, args.out, given)
     return 0
 
 
@@ -80,7 +84,7 @@ def _read_sites(args: argparse.Namespace) -> Sites:
 
 
 def _made_sites(args: argparse.Namespace) -> Sites:
-    if args.covariates or any(getattr(args, axis) for axis in options.AXES):
+    if args.covariates or args.exposure or any(getattr(args, axis) for axis in options.AXES):
         raise InputError(
             "--x, --lon, --covariates and the like name columns of --at FILE: place a grid or "
             "random points with --box, --sphere and --times."
@@ -94,7 +98,9 @@ def _made_sites(args: argparse.Namespace) -> Sites:
     if args.times:
         axes = {name: np.tile(column, len(args.times)) for name, column in axes.items()}
         axes["time"] = np.repeat(as_times(args.times, "--times"), len(columns[0]))
-    return Sites(**axes, radius=args.radius, metric=args.metric)
+    keywords = options.site_keywords(args)
+    space = {name: keywords[name] for name in ("radius", "metric", "crs", "categorical")}
+    return Sites(**axes | space, covariates=options.rasters(args))
 
 
 def _limits(args: argparse.Namespace) -> np.ndarray:

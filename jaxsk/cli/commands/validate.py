@@ -11,6 +11,8 @@ from jaxsk._core.tables import Report, Table
 from jaxsk.cli import options, predicting
 from jaxsk.diagnostics import cross_validate
 from jaxsk.fitting import FitResult
+from jaxsk.gis.vectors import VECTORS
+from jaxsk.io.workbooks import WORKBOOKS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +58,7 @@ def _load(args: argparse.Namespace) -> FitResult:
     options.add_fit_options(plain)
     defaults = vars(plain.parse_args(["--", args.file]))
     given = [name for name, value in defaults.items() if getattr(args, name) != value]
-    if given or args.file.lower().endswith((".csv", ".csv.gz")):
+    if given or args.file.lower().endswith((".csv", ".csv.gz", *VECTORS, *WORKBOOKS)):
         cause = f"--{given[0].replace('_', '-')} is for a CSV file" if given else "FILE is a table"
         raise InputError(f"{cause}: give --value and the coordinates, or a saved fit alone.")
     return options.load_fit(args.file)
