@@ -18,12 +18,14 @@ _LARGEST = 1e150  # above this, squares overflow
 _LIMIT = re.compile(r"\s*(?:(<=?|[≤⩽＜])|>=?|[≥⩾＞])\s*(?=[-+−]?[.,]?\d)")
 
 
-def as_numbers(values: Any, name: str, na_values: Any = None) -> Float[np.ndarray, "..."]:
+def as_numbers(
+    values: Any, name: str, na_values: Any = None, copy: bool = True
+) -> Float[np.ndarray, "..."]:
     """A float64 copy with NaN for whatever is missing. Text and infinities are refused."""
     codes = as_list(na_values)
     cells = _cells(values, name)
     if cells.dtype.kind in "biuf":
-        result = cells.astype(np.float64, order="C")
+        result = cells.astype(np.float64, order="C", copy=copy or bool(codes))
     elif cells.dtype.kind in "OUT":
         result = _parse(cells, values, name, codes)
     else:

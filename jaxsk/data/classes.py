@@ -128,7 +128,7 @@ def read_covariate(values: Any, name: str, is_declared: bool, na_values: Any = N
         return values
     if not (is_declared or _is_categorical(values)):
         try:
-            return as_numbers(values, name, na_values)
+            return as_numbers(values, name, na_values, copy=False)  # the table will be a copy
         except InputError as error:
             if not _holds_text(values):
                 raise

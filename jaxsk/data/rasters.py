@@ -28,6 +28,7 @@ class RasterReader:
         crs: Their CRS, if it is known.
         labels: Those of the replicates, by which the layers of a raster are then chosen.
         is_grid: Whether the sites are the cells of a map, which a raster may cover only in part.
+            Classes then come as their codes.
     """
 
     def __init__(
@@ -50,7 +51,9 @@ class RasterReader:
                 f"{label} holds a few whole numbers, like the codes of classes, but is taken as a "
                 f"quantity with one slope: if they are classes, give categorical=[{name!r}]."
             )
-        return Classes.of(values, label) if has_classes and not np.isnan(values).all() else values
+        if not has_classes or self._is_grid or np.isnan(values).all():
+            return values
+        return Classes.of(values, label)
 
     def _sample(self, raster: Raster, nearest: bool) -> Float[np.ndarray, "*replicates sites"]:
         axes = [axis for axis in ("lon", "lat", "x", "y") if axis in self._coordinates]

@@ -184,24 +184,20 @@ class Sites(eqx.Module):
         columns = site_columns(frame, axes, time, covariates, exposure, na_values, crs, categorical)
         return cls(**columns, radius=radius, metric=metric, categorical=categorical)
 
-    def _with_rasters_read(
-        self, covariates: Any, categorical: Any, labels: Any = None, is_grid: bool = False
-    ) -> Any:
+    def _with_rasters_read(self, covariates: Any, categorical: Any, labels: Any = None) -> Any:
         if isinstance(covariates, pd.Series) and covariates.name is not None:
             return covariates.to_frame()
         if is_raster(covariates):
             raise InputError("A raster needs a name: give covariates={'elevation': raster}.")
         if not isinstance(covariates, Mapping) or not covariates:
             return covariates
-        reader = RasterReader(self.coordinates, self.assumed_crs, labels, is_grid)
+        reader = RasterReader(self.coordinates, self.assumed_crs, labels)
         declared = declared_levels(categorical)
         return {k: reader.read(x, str(k), str(k) in declared) for k, x in covariates.items()}
 
-    def with_covariates(
-        self, covariates: Any, categorical: Any = None, labels: Any = None, is_grid: bool = False
-    ) -> Self:
-        """The same sites with these covariates in place of their own. See `RasterReader`."""
-        covariates = self._with_rasters_read(covariates, categorical, labels, is_grid)
+    def with_covariates(self, covariates: Any, categorical: Any = None, labels: Any = None) -> Self:
+        """The same sites with these covariates alone. `labels` are those of the replicates."""
+        covariates = self._with_rasters_read(covariates, categorical, labels)
         return self.with_table(CovariateTable.of(covariates, len(self), categorical))
 
     @property

@@ -1,6 +1,6 @@
 """GeoTIFF files, written a window at a time and whole or not at all."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,7 @@ def write_geotiff(
     cells: Cells,
     crs: str | None,
     names: Sequence[str],
-    bands: Iterable[Band],
+    bands: Iterator[Band],
     *,
     dtype: str = "float64",
     units: Sequence[str] = (),
@@ -67,13 +67,15 @@ def write_geotiff(
             file.descriptions = tuple(names)
             if any(units):
                 file.units = tuple(units)
-            for number, (values, site) in enumerate(bands, 1):
+            for number in file.indexes:
+                values, site = next(bands)
                 for rows, window in _windows(cells):
                     index = site[turn][rows]
                     part = np.where(index < 0, np.nan, values[index]).astype(dtype)
                     file.write(part, number, window=window)
                     n_values += int(np.count_nonzero(~np.isnan(part)))
                     bar.update((number - 1 + rows.stop / cells.height) / len(names))
+                del values  # before the next band is worked out
         _check_written(temporary, cells, n_values)
 
 

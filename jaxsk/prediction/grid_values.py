@@ -9,11 +9,16 @@ from jaxtyping import Bool
 from jaxsk._core.errors import InputError
 from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
+from jaxsk.data.rasters import RasterReader
 from jaxsk.data.trends import Trends
 from jaxsk.gis.cf import unpacked
 from jaxsk.gis.masks import in_area, is_area
 from jaxsk.gis.raster import is_labelled, is_raster
 from jaxsk.gis.sampling import Points
+
+# On more cells, a raster's classes stay one column of codes, since an indicator for each would fill
+# the memory. `predict` expands them a part at a time.
+_LARGE = 2**20
 
 
 def with_covariates(
@@ -32,14 +37,17 @@ def with_covariates(
     if trends.axes:
         has_own_crs = targets.crs_text not in (None, sites.crs_text) and sites.assumed_crs
         table = trends.at(targets.to_crs(sites.assumed_crs) if has_own_crs else targets)
+    labels = where.replicate_labels if isinstance(where, Data) else None
+    reader = RasterReader(targets.coordinates, targets.assumed_crs, labels, is_grid=True)
+    levels = {name: own for name, own in sites.levels.items() if name in given}
     for name, values in given.items():
-        values = values(*columns) if callable(values) else values
-        table[name] = _flattened(values, targets, shape)
+        values = _flattened(values(*columns) if callable(values) else values, targets, shape)
+        table[name] = reader.read(values, str(name), has_classes=name in levels)
+        if is_raster(values) and len(targets) > _LARGE:
+            levels.pop(name, None)
     order = [name for name in sites.table.columns() if name in table]
     table = {name: table[name] for name in (*order, *table)}
-    levels = {name: own for name, own in sites.levels.items() if name in table}
-    labels = where.replicate_labels if isinstance(where, Data) else None
-    return targets.with_covariates(table, levels, labels, is_grid=True)
+    return targets.with_covariates(table, levels)
 
 
 def _flattened(values: Any, targets: Sites, shape: tuple[int, ...]) -> Any:

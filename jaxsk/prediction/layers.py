@@ -57,13 +57,13 @@ def write_raster(
     names = [" ".join(filter(None, [prefix + layer.name, *rest])) for layer, prefix, *rest in each]
     units = [layer.units or "" for layer, *_ in each]
 
-    def bands() -> Iterator[Band]:
-        for layer in layers.layers:
-            for variable in np.moveaxis(layers.cube(layer), -1, 0):
-                yield from itertools.product(variable, site)
+    def bands_of(layer: Layer) -> Iterator[Band]:
+        for variable in np.moveaxis(layers.cube(layer), -1, 0):
+            yield from itertools.product(variable, site)
 
+    bands = itertools.chain.from_iterable(map(bands_of, layers.layers))
     crs = layers.sites.assumed_crs
-    write_geotiff(path, cells, crs, names, bands(), dtype=dtype, units=units, progress=progress)
+    write_geotiff(path, cells, crs, names, bands, dtype=dtype, units=units, progress=progress)
 
 
 def with_points(frame: pd.DataFrame, sites: Sites) -> Any:

@@ -16,7 +16,7 @@ from jaxsk.prediction.methods import DEFAULT_METHOD, as_prediction, make_predict
 from jaxsk.prediction.prediction import Prediction
 from jaxsk.prediction.targets import Targets
 
-_PART = 2**20  # targets at a time, so that a large map holds little more than its result
+_PART = 2**18  # targets at a time, so that a large map holds little more than its result
 
 
 def predict(
@@ -58,7 +58,8 @@ def predict(
     count = int(np.count_nonzero(targets.wanted))
     predictor = make_predictor(model, data, count, method, neighbors, key, particles)
     # A sampled law must see all its targets at once, to tell whether its tables fit in memory.
-    size = None if getattr(predictor, "particles", None) else _PART
+    # And each part goes once over the data, which must stay a small share of its work.
+    size = None if getattr(predictor, "particles", None) else max(_PART, 4 * data.values.size)
     with Progress("Predicting", progress) as bar:
         share = _ShareOf(bar, count)
 

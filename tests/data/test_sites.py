@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import jax
 import mpmath
 import numpy as np
@@ -95,3 +98,10 @@ def test_sites_pass_through_jit_and_keep_their_order_of_axes():
 def test_refusals(arguments, message):
     with pytest.raises(InputError, match=message):
         Sites(**arguments)
+
+
+def test_a_subset_is_freed():
+    """A large map is predicted from many subsets, which must not pile up."""
+    subset = weakref.ref(Sites(x=[0, 1, 2])[[0, 1]].points)
+    gc.collect()
+    assert subset() is None

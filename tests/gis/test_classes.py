@@ -85,7 +85,9 @@ def test_targets_take_the_levels_of_the_data(covariates, expected):
     )
 
 
-def test_a_level_that_is_met_only_at_the_targets_is_refused_unless_masked():
+@pytest.mark.parametrize("large", [4, 2**20])
+def test_a_level_that_is_met_only_at_the_targets_is_refused_unless_masked(large, monkeypatch):
+    monkeypatch.setattr("jaxsk.prediction.grid_values._LARGE", large)
     with pytest.raises(sk.InputError, match="'silt' at some targets"):
         sk.predict(MODEL, DATA, sk.Sites(x=[0.5], covariates={"soil": ["silt"]}))
     codes = pd.Categorical([11, 21, 82])
