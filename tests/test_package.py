@@ -10,7 +10,7 @@ import zipfile
 from helpers import ROOT
 
 LAYERS = (
-    "_core _backend special geometry correlations margins models data pairs conditioning "
+    "_core _backend special geometry correlations margins models gis data pairs conditioning "
     "latent simulation prediction likelihoods fitting uncertainty bayes diagnostics io plots cli"
 )
 
@@ -22,6 +22,7 @@ import jaxsk as sk
 
 assert "site" in sk.__file__, sk.__file__
 assert not {"matplotlib", "numpyro", "xarray", "rich", "arviz"} & sys.modules.keys()
+assert not {"pyproj", "rasterio", "geopandas", "shapely"} & sys.modules.keys()
 assert dict(os.environ) == before and flags.items() <= jax.config.values.items()
 assert not jax._src.xla_bridge.backends_are_initialized()
 assert sk.__version__ == importlib.metadata.version("jaxsk")

@@ -1,6 +1,5 @@
 """The parameters of a model or a correlation by plain name, those of its parts included."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -192,7 +191,7 @@ def check_names(module: eqx.Module, names: Any) -> None:
 
 def evolve(module: Module, **fields: Any) -> Module:
     """A copy with these fields replaced. Nothing is converted or checked."""
-    result = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(result, name, value)
+    # Not `copy.copy`: Equinox would take the copy as still being built, and never let it go.
+    result = object.__new__(type(module))
+    vars(result).update(vars(module) | fields)
     return result

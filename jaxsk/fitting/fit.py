@@ -35,6 +35,7 @@ from jaxsk.models import Model
 from jaxsk.models.class_checks import check_family, with_settings
 from jaxsk.pairs import Nearest, PairRule, Pairs
 from jaxsk.pairs.rules import has_lags
+from jaxsk.pairs.vertical import select_for
 
 
 def fit(
@@ -116,7 +117,7 @@ def set_up(
     given = data
     kind, data = kind.for_fit(data, pairs)
     settings = _settings(model, names, kind, optimizer, dtype, devices)
-    problem = Problem(model, data, choose_pairs(pairs, data, settings), settings)
+    problem = Problem(model, data, choose_pairs(pairs, model, data, settings), settings)
     if kind.is_joint:
         warn_of_duplicates(given, problem.n_merged)
     return problem, data
@@ -156,17 +157,17 @@ def _settings(
     return Settings(ordered, likelihood, optimizer, precisions[name], chosen)
 
 
-def choose_pairs(pairs: Any, data: Data, settings: Settings) -> Pairs:
+def choose_pairs(pairs: Any, model: Model, data: Data, settings: Settings) -> Pairs:
     """This host's pairs. Under a joint likelihood they only start and scale the fit."""
     if settings.likelihood.is_joint:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
-            return Nearest(10).select(data)
+            return select_for(Nearest(10), data, model.latent, settings.fixed, HostShard())
     pairs = Nearest(10) if pairs is None else pairs
     share = HostShard(settings.devices.rank, settings.devices.n_hosts)
     if not isinstance(pairs, Pairs):
         expect(pairs, PairRule, "Cutoff(150.0) or Nearest(10)")
-        pairs = pairs.select_shard(data, share)
+        pairs = select_for(pairs, data, model.latent, settings.fixed, share)
     elif share.size > 1 and settings.devices.all_agree(pairs.i, pairs.j):
         pairs = pairs[share.rank :: share.size]
     check_pairs(pairs, data)

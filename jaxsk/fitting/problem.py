@@ -192,7 +192,8 @@ class Problem:
     def canonical(self, optimum: Optimum) -> Optimum:
         """The same optimum, with the values that are reported where several give one model."""
         latent, names = self.layout.model(optimum.params).latent, set(self.layout.free)
-        if latent.needs_direction and self.data.sites.space.dim > 2:
+        has_third_axis = self.data.sites.space.dim > 2
+        if latent.needs_direction and has_third_axis and "vertical_ratio" not in names:
             # The lengthscales are also those along z, which no turn in the plane makes up for.
             names -= in_units(latent, "distance").keys()
         free = with_values(latent, {name: name in names for name in optimum.params})

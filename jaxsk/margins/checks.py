@@ -29,9 +29,10 @@ def check_margin(margin: Margin) -> None:
     is_judged = np.isfinite(z) & (z != 0 if margin.has_zeros else True)
     if not np.allclose(density[is_judged], from_cdf[is_judged], rtol=0.02, atol=0):
         raise InputError(
-            f"{margin.title}.logpdf and its cdf disagree: at {np.round(z, 4).tolist()} they give the "
-            f"densities {np.round(density, 4).tolist()} and {np.round(from_cdf, 4).tolist()}. Write both for "
-            "the same distribution, with every constant; for counts, set is_discrete = True."
+            f"{margin.title}.logpdf and its cdf disagree: at {np.round(z, 4).tolist()} they give "
+            f"the densities {np.round(density, 4).tolist()} and {np.round(from_cdf, 4).tolist()}. "
+            "Write both for the same distribution, with every constant; for counts, set "
+            "is_discrete = True."
         )
     _CHECKED.add(type(margin))
 

@@ -26,7 +26,7 @@ from jaxsk.prediction.particles.entries import Entries, Latent, fix_values, gath
 from jaxsk.prediction.particles.sampler import NEIGHBORS, ParticleSampler
 from jaxsk.prediction.particles.sequence import Sequence
 from jaxsk.prediction.predict import prepare
-from jaxsk.prediction.targets import match_targets, without_covariates
+from jaxsk.prediction.targets import Targets, without_covariates
 from jaxsk.prediction.transformed_laws import from_gaussian, gaussian_pair
 from jaxsk.simulation import Simulator
 from jaxsk.simulation.keys import generator
@@ -71,15 +71,16 @@ def simulate_conditional(
         None if value is None else as_count(value, name)
         for name, value in [("draws", draws), ("particles", particles)]
     )
-    targets = match_targets(sites, data, model)
+    cells = Targets(sites, data, model)
+    targets = cells.matched(slice(None))
     is_latent = is_predicted_latently(model, data)
     model = model if model.is_gaussian or is_latent else conditionable(model)[0]
-    cube = _blank(draws or 1, data.n_replicates, len(sites), data.n_variables)
+    cube = _blank(draws or 1, data.n_replicates, len(targets), data.n_variables)
     if len(sites):
         with Progress("Simulating", progress) as bar:
             fill = _fill_latent if is_latent else _fill
             fill(cube, model, data, targets, neighbors, particles, rng, bar)
-    return _as_data(cube, data, sites, draws)
+    return _as_data(cells.spread(cube), data, sites, draws)
 
 
 def _fill(

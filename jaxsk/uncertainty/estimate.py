@@ -40,7 +40,7 @@ def problem_like(result: FitResult, model: Model, data: Data, pairs: Pairs | Non
     """The problem of this fit's kind for other values, in float64 on one device."""
     settings = Settings(result.fixed, result.kind, None, np.float64, Devices.of(None))
     return Problem(
-        model, data, choose_pairs(None, data, settings) if pairs is None else pairs, settings
+        model, data, choose_pairs(None, model, data, settings) if pairs is None else pairs, settings
     )
 
 

@@ -18,7 +18,8 @@ from jaxsk.data import Data, Sites
 from jaxsk.fitting.result import parameter_rows
 from jaxsk.models import Model
 from jaxsk.prediction import Prediction
-from jaxsk.prediction.targets import match_targets
+from jaxsk.prediction.assembly import assemble
+from jaxsk.prediction.targets import Targets
 from jaxsk.simulation.keys import as_key
 
 
@@ -91,13 +92,14 @@ class ExtremesPosterior(Draws):
         expect(sites, Sites, "Sites(x=…, y=…) or grid(data)")
         if key is not None:
             as_key(key)
-        targets = match_targets(sites, self.data, self.model)
+        cells = Targets(sites, self.data, self.model)
+        targets = cells.matched(slice(None))
         rows = np.concatenate(self.entries)[self.states.rows]
         params = [self.model.params | self._layout.unpack(row) for row in rows]
         kriging = StateKriging(self.model, self.fixed, params, self.states, self.data, self._level)
-        return Prediction.of(
-            Predictive(kriging, targets, progress), sites, self.data, "posterior", None
-        )
+        law = Predictive(kriging, targets, progress)
+        prediction = Prediction.of(law, targets, self.data, "posterior", None)
+        return assemble([(slice(0, len(sites)), prediction)], sites, cells.wanted)
 
     def summary(self, level: float = 0.95) -> Report:
         """Means, intervals and the sampler's checks as text, or as a table in a notebook."""
