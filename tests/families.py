@@ -12,6 +12,7 @@ OWN = {
     "SkewGaussian": COMMON | {"skew": -1.8},
     "SkewT": COMMON | {"skew": 0.7, "df": 7},
     "PartitionedSkewT": COMMON | {"skew": 1.2, "df": 7.5},
+    "ChiSquare": COMMON | {"df": 5},
     "TukeyH": COMMON | {"tail": 0.12},
     "TukeyGH": COMMON | {"skew": 0.4, "tail": 0.08},
     "TwoPieceGaussian": COMMON | {"skew": 0.4},

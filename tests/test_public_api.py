@@ -62,7 +62,7 @@ def command_lines():
 
 
 def interface():
-    return sorted([*python_lines(), *command_lines()])
+    return sorted({*python_lines(), *command_lines()})
 
 
 def test_all_that_is_exported_is_documented():
@@ -70,6 +70,7 @@ def test_all_that_is_exported_is_documented():
     assert sorted(name for name in names if "." not in name) == sorted(sk.__all__)
     assert sorted(names["plots"]) == sorted(sk.plots.__all__)
     assert sorted(names["likelihoods"]) == sorted(sk.likelihoods.__all__)
+    assert sorted(names["margins"]) == sorted(sk.margins.__all__)
     assert sorted(names["special"]) == sorted(sk.special.__all__)
 
 

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from types import ModuleType
 from typing import Any
 
@@ -67,12 +67,20 @@ class Builder:
         self.known: set[str] = set()
 
     def build(
-        self, kind: Any, *parts: Any, name: Callable[[str], str] = str, **settings: Any
+        self,
+        kind: Any,
+        *parts: Any,
+        name: Callable[[str], str] = str,
+        without: Collection[str] = (),
+        **settings: Any,
     ) -> Any:
-        """`name` gives the name in the whole model of each of this class's own."""
+        """`name` gives the name in the whole model of each of this class's own.
+
+        The parameters in `without` belong to another part, and keep their defaults here.
+        """
         for field in dataclasses.fields(kind):
             is_setting = field.metadata.get("static") and field.name not in settings
-            if is_setting or "jaxsk" in field.metadata:
+            if (is_setting or "jaxsk" in field.metadata) and field.name not in without:
                 self.known.add(given := name(field.name))
                 if given in self._values:
                     if is_setting and np.ndim(self._values[given]):

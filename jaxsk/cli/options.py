@@ -2,13 +2,14 @@
 
 import argparse
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsk import models
+from jaxsk import margins, models
 from jaxsk._core.arguments import as_names
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.files import existing_file
@@ -29,6 +30,10 @@ AXES = ("lon", "lat", "x", "y", "z", "time")
 
 
 FAMILIES = correlation.catalogue(models, models.Field)
+MARGINS = correlation.catalogue(margins, margins.Margin)
+_INFLATED = "zero-inflated"
+del MARGINS[_INFLATED]
+MARGIN_HELP = f"{', '.join(MARGINS)}, or {_INFLATED}-MARGIN"
 
 
 def add_site_options(parser: Parser) -> None:
@@ -127,6 +132,7 @@ def add_model_options(parser: Parser, family: bool = True) -> None:
     group = parser.add_argument_group("model")
     if family:
         group.add_argument("--model", help=f"{', '.join(FAMILIES)} (default: Gaussian)")
+    group.add_argument("--margin", help=f"{MARGIN_HELP}; the model then gives the dependence")
     correlation.add_options(group)
     group.add_argument("--nugget-on", default="all", help="all (default) or base")
     group.add_argument(
@@ -181,7 +187,19 @@ def _build_field(
 ) -> models.Model:
     family = family or args.model or ("multivariate-gaussian" if several else "gaussian")
     kind = correlation.find("model", family, FAMILIES)
-    return builder.build(kind, builder.correlation(args), nugget_on=args.nugget_on)
+    if args.margin is None:
+        return builder.build(kind, builder.correlation(args), nugget_on=args.nugget_on)
+    latent, unused = builder.correlation(args), ["loc", "scale", "beta"]
+    field = builder.build(kind, latent, nugget_on=args.nugget_on, without=unused)
+    return builder.build(models.Copula, field, _build_margin(args.margin, builder))
+
+
+def _build_margin(name: str, builder: correlation.Builder) -> margins.Margin:
+    inner, is_inflated = re.subn(r"(?i)^\s*zero[-_ ]?inflated[-_ ]*", "", name)
+    margin = builder.build(correlation.find("margin", inner, MARGINS))
+    if not is_inflated:
+        return margin
+    return builder.build(margins.ZeroInflated, margin, without=["loc"])
 
 
 def add_fit_options(parser: Parser) -> None:

@@ -15,7 +15,6 @@ from jaxsk.data.places import Places
 _ROUNDING = 8 * np.finfo(float).eps
 _COLLINEAR = 1e-6  # the share of a covariate's spread that the others must leave unexplained
 _SAME = 1 - 1e-10  # the squared correlation of two variables that differ by rounding alone
-_TIED = 0.25  # the share of equal values that a continuous law cannot pass off as rounding
 
 
 def check_fittable(data: Data, n_parameters: int, intercept: bool = True) -> None:
@@ -78,22 +77,6 @@ def describe_copies(data: Data) -> list[str]:
         both = both[~np.isnan(both).any(axis=1)]
         if len(both) > 2 and np.ptp(both, axis=0).all() and np.corrcoef(both.T)[0, 1] ** 2 > _SAME:
             notes.append(f"{second!r} is a linear function of {first!r}: leave one of them out.")
-    return notes
-
-
-def describe_ties(data: Data) -> list[str]:
-    """A note on each variable that often takes one value, as counts and rainfall do."""
-    notes, exact = [], _exact(data)
-    for k, name in enumerate(data.variables or (data.name,)):
-        values = exact[..., k][~np.isnan(exact[..., k])]
-        # A value that fills so long a run of the sorted values is one of these quantiles.
-        common = np.quantile(values[:: 1 + len(values) // 10_000], np.r_[0:1:9j], method="lower")
-        count, value = max((np.count_nonzero(values == each), each) for each in set(common))
-        if count >= max(10, _TIED * len(values)):
-            notes.append(
-                f"{count / len(values):.0%} of the values of {name!r} equal {value:g}, but the "
-                f"model is for values that vary continuously: the estimates may mislead."
-            )
     return notes
 
 

@@ -25,6 +25,16 @@ def detrended(data: Data) -> Data:
     return evolve(data, variables=names) if data.variables else evolve(data, name=names[0])
 
 
+def per_exposure(data: Data) -> Data:
+    """Counts over their exposure, which can be compared from site to site."""
+    if data.sites.exposure is None:
+        return data
+    values = (data.cube / data.sites.exposure[..., None]).reshape(data.values.shape)
+    names = tuple(f"{name} per exposure" for name in variable_names(data))
+    named = {"variables": names} if data.variables else {"name": names[0]}
+    return evolve(data, values=values, **named)
+
+
 def moments(data: Data) -> pd.DataFrame:
     """One row a variable. A Gaussian has skewness 0 and excess kurtosis 0."""
     rows = []

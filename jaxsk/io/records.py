@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsk
-from jaxsk import correlations, models
+from jaxsk import correlations, margins, models
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
@@ -26,10 +26,11 @@ _INLINE = 64  # parameters of up to so many entries stand in the manifest, to be
 
 
 def built_in_classes() -> dict[str, type]:
-    """The classes that a file may name: the exported models and correlations, and the data."""
-    packages = jaxsk, models, correlations
+    """The classes that a file may name: the exported parts of models, and the data."""
+    packages = jaxsk, models, correlations, margins
     exported = (getattr(p, name) for p in packages for name in p.__all__ if name[0].isupper())
-    bases = models.Model, models.Region, correlations.Correlation, Data, Sites, Pairs
+    parts = models.Model, models.Region, correlations.Correlation, margins.Margin
+    bases = *parts, Data, Sites, Pairs
     return {c.__name__: c for c in exported if isinstance(c, type) and issubclass(c, bases)}
 
 

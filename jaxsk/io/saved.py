@@ -49,8 +49,8 @@ def load(path: Any, classes: Iterable[type] = (), *, max_bytes: int | None = Non
 
     Args:
         path: A local file.
-        classes: Your own families and correlations that the result uses. Nothing is ever imported
-            or run because a file names it.
+        classes: Your own families, margins and correlations that the result uses. Nothing is ever
+            imported or run because a file names it.
         max_bytes: How much the file may unpack to: by default 16 MiB or 20 times its size,
             whichever is more. `save` does not compress, so that its files always fit.
     """

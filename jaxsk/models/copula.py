@@ -51,7 +51,7 @@ class Copula(Model):
         ['loc', 'nugget', 'lengthscale']
     """
 
-    margin: Margin
+    margin: Margin = holding()
     _field: Field = holding(STRIPPED)
     beta: Parameter = parameter(None)
 
@@ -95,11 +95,11 @@ class Copula(Model):
         """The correlation of a Gaussian copula, or else the `field`."""
         return self.latent if self.transforms_gaussian else self.field
 
-    @property
+    @property  # type: ignore[misc]
     def loc(self) -> Parameter:  # type: ignore[override]
         return self.margin.loc
 
-    @property
+    @property  # type: ignore[misc]
     def scale(self) -> Parameter:  # type: ignore[override]
         """The margin's `scale`, or 1 if it has none."""
         return self.margin.params.get("scale", np.ones(()))
@@ -167,7 +167,7 @@ class Copula(Model):
         return self.field.gaussian
 
     def to_gaussian(self, z: Numbers) -> tuple[Float[Array, "..."], ...]:
-        return self.location_rule.to_gaussian(*as_floats(z), 0.0, 0)
+        return self.location_rule.to_gaussian(as_floats(z)[0], 0.0, 0)
 
     def from_gaussian(self, g: Numbers) -> Float[Array, "..."]:
         return self.from_normal_score(g)

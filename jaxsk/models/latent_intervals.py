@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Float
 
 from jaxsk.geometry.lag import Separation
 from jaxsk.special.bivariate_normal import log_wedge_chance
@@ -43,10 +44,10 @@ class LatentInterval(NamedTuple):
         log_latent: That of the point or interval, under the latent field.
     """
 
-    low: Batch
-    high: Batch
-    log_density: Batch
-    log_latent: Batch
+    low: Float[Any, "..."]
+    high: Float[Any, "..."]
+    log_density: Float[Any, "..."]
+    log_latent: Float[Any, "..."]
 
     @property
     def log_jacobian(self) -> Batch:
@@ -105,12 +106,12 @@ def _widened(low: Batch, high: Batch) -> tuple[Batch, Batch]:
     Its own chance stands in `log_density`, and it shows its neighbours little but its middle.
     """
     middle = (low + high) / 2
-    least = 1e-5 if is_double(low) else 1e-2
-    least = jnp.maximum(least, 16 * jnp.finfo(low.dtype).eps * jnp.abs(lax.stop_gradient(middle)))
+    rounding = 16 * jnp.finfo(low.dtype).eps * jnp.abs(lax.stop_gradient(middle))
+    least = jnp.maximum(1e-5 if is_double(low) else 1e-2, rounding)
     is_narrow = high - low < least
-    return jnp.where(is_narrow, middle - least / 2, low), jnp.where(
-        is_narrow, middle + least / 2, high
-    )
+    low = jnp.where(is_narrow, middle - least / 2, low)
+    high = jnp.where(is_narrow, middle + least / 2, high)
+    return low, high
 
 
 def latent_pair_logpdf(

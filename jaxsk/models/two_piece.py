@@ -74,7 +74,8 @@ class TwoPiece(Field):
             (True, False): p + q - 2 * p * q,
         }
         sides = (
-            share * self._log_sides(*map(jnp.asarray, pair), h) for pair, share in shares.items()
+            share * self._log_sides(jnp.asarray(one), jnp.asarray(two), h)
+            for (one, two), share in shares.items()
         )
         return sum(sides, self.folded_logpdf(u, v, h))
 

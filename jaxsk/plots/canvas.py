@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import unknown_name
 from jaxsk._core.files import as_path, atomic_path
-from jaxsk.diagnostics.residuals import Fitted, Source, data_of, variable_names
+from jaxsk.diagnostics.residuals import Fitted, Source, data_of, shows_latent, variable_names
 
 DATA, FILL, FITTED, REFERENCE = "#1f5f99", "#a9c6e0", "#d1451b", "#555555"
 
@@ -60,6 +60,8 @@ def plain(text: Any) -> str:
 def residual_label(source: Source, *variables: int) -> str:
     """What to call some variables of `residuals(source)`."""
     names = plain(" and ".join(variable_names(data_of(source))[k] for k in variables))
+    if shows_latent(source):
+        return f"latent value of {names}"
     has_trend = isinstance(source, Fitted) and source.model.location_rule.uses_covariates
     return f"{names} less covariate effect" if has_trend else names
 

@@ -108,11 +108,13 @@ class _Lattice(NamedTuple):
 
     def sites(self, where: Sites) -> Sites:
         """On the sphere of `where`, if both have longitudes."""
-        columns = {k: np.broadcast_to(mesh, self.shape).ravel() for k, mesh in self.meshes.items()}
+        columns: dict[str, Any] = {
+            k: np.broadcast_to(mesh, self.shape).ravel() for k, mesh in self.meshes.items()
+        }
         options: dict[str, Any] = {"crs": self.crs}
         if where.radius is not None and ("lon" in columns or is_geographic(self.crs)):
             options |= {"radius": where.radius, "metric": where.metric}
-        return evolve(Sites(**columns | options), cells=self.cells)
+        return evolve(Sites(**(options | columns)), cells=self.cells)
 
 
 def _in_crs(sites: Sites, crs: Any) -> Sites:

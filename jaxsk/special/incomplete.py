@@ -222,7 +222,7 @@ def _continued(first: Batch, term: Callable[[Batch], _Term]) -> Batch:
     one = jnp.ones((), first.dtype)
     above, factor, below = term(one)
     step, bound = above * factor / below, jnp.abs(above / below) * jnp.maximum(jnp.abs(factor), 1)
-    start = 2 * one, first + step, step, 1 / below, lax.stop_gradient(bound)
+    start: tuple[Batch, ...] = 2 * one, first + step, step, 1 / below, lax.stop_gradient(bound)
     _, total, _, _, bound = lax.while_loop(
         lambda state: is_open(state[-1]).any() & (state[0] < _MOST_TERMS), deepen, start
     )

@@ -20,7 +20,7 @@ LOG_2PI = math.log(2 * math.pi)
 _PIVOT = 5.0
 
 
-def normal_logpdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
+def normal_logpdf(x: Float[Any, "..."]) -> Float[Any, "..."]:
     return -(x * x + LOG_2PI) / 2
 
 
@@ -77,7 +77,7 @@ def normal_logcdf(x: Float[Array, "..."]) -> Float[Array, "..."]:
 normal_logcdf.defjvps(lambda dx, value, x: dx * jnp.exp(normal_logpdf(x) - value))
 
 
-def far_score(x: Float[Array, "..."]) -> float:
+def far_score(x: Float[Any, "..."]) -> float:
     """What stands for an infinite end of an interval. Its square, over any gap, is finite."""
     return 1e30 if is_double(x) else 1e8
 

@@ -79,8 +79,8 @@ def log_rectangle_chance(a1: Batch, b1: Batch, a2: Batch, b2: Batch, r: Batch, s
 
 def log_edge_density(x: Batch, low: Batch, high: Batch, r: Batch, s: Batch) -> Batch:
     """The log of the density of X at x, times the chance of low < Y ≤ high given that."""
-    ends = (_standardized(y, x, r, s) for y in (low, high))
-    return normal_logpdf(x) + normal_log_interval(*ends, (high - low) / s)
+    start, end = (_standardized(y, x, r, s) for y in (low, high))
+    return normal_logpdf(x) + normal_log_interval(start, end, (high - low) / s)
 
 
 def _standardized(y: Batch, x: Batch, r: Batch, s: Batch) -> Batch:
@@ -142,8 +142,8 @@ def _by_gauss(x: _Side, y: _Side, r: Batch, s: Batch) -> Batch:
     def at(node: Any) -> tuple[Batch, Batch]:
         """The integrand, as the exponent of a normal density and a factor."""
         where = x.low + x.width * node
-        ends = (_standardized(end, where, r, s) for end in y)
-        point, scaled = scaled_interval(*ends, y.width / s)
+        low, high = (_standardized(end, where, r, s) for end in y)
+        point, scaled = scaled_interval(low, high, y.width / s)
         return (where * where + point * point) / 2, scaled
 
     def add_node(sums: tuple[Batch, Batch], rule: Batch) -> tuple[tuple[Batch, Batch], None]:

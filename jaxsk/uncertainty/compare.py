@@ -104,7 +104,7 @@ def _intervals(result: FitResult) -> Any:
 
 def _same_data(one: Data, other: Data) -> bool:
     is_same = np.array_equal(one.cube, other.cube, equal_nan=True)
-    is_same &= np.array_equal(np.ravel(one.censored), np.ravel(other.censored))
+    is_same &= np.array_equal(*(np.asarray(data.censored).ravel() for data in (one, other)))
     return is_same and np.array_equal(one.sites.points, other.sites.points)
 
 

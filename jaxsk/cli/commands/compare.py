@@ -4,6 +4,7 @@ import argparse
 import json
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.tables import Table
@@ -28,6 +29,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(options.FAMILIES)}, or {_MATCHED}MODEL; --fix and --set apply to "
         "each that has the parameter",
     )
+    parser.add_argument(
+        "--margins",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="MARGIN",
+        help=f"{options.MARGIN_HELP}; each goes on each of --models, or else on the Gaussian",
+    )
     options.add_model_options(parser, family=False)
     options.add_fit_options(parser)
     uncertainty.add_options(parser)
@@ -36,10 +45,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     keywords = uncertainty.keywords(args)
-    if args.models and args.value:
+    names = args.models or args.margins
+    if names and args.value:
         results = _fit_models(args) | {path: options.load_fit(path) for path in args.saved}
-    elif args.models or args.value or (Path(args.file).is_file() and not _is_saved(args.file)):
-        raise InputError("Give a CSV file with --value and --models, or saved fits alone.")
+    elif names or args.value or (Path(args.file).is_file() and not _is_saved(args.file)):
+        raise InputError(
+            "Give a CSV file with --value and --models or --margins, or saved fits alone."
+        )
     else:
         results = {path: options.load_fit(path) for path in (args.file, *args.saved)}
     table = compare(results, **keywords).reset_index()
@@ -59,7 +71,11 @@ def _is_saved(path: str) -> bool:
 
 def _fit_models(args: argparse.Namespace) -> dict[str, FitResult]:
     """Every name is checked before the first fit."""
-    each = {name: _arguments_of(args, name) for name in options.split(args.models)}
+    each = {}
+    for model in options.split(args.models) or [""]:
+        for margin in options.split(args.margins) or [args.margin]:
+            label = " on ".join(filter(None, [margin, model]))
+            each[label] = _arguments_of(args, model or "gaussian", margin)
     known = {name for _, names in each.values() for name in names}
     for name in options.assignments(args.fix + args.set).keys() - known:
         raise unknown_name("parameter", name, sorted(known))
@@ -67,9 +83,12 @@ def _fit_models(args: argparse.Namespace) -> dict[str, FitResult]:
     return {name: options.run_fit(own, data) for name, (own, _) in each.items()}
 
 
-def _arguments_of(args: argparse.Namespace, model: str) -> tuple[argparse.Namespace, set[str]]:
+def _arguments_of(
+    args: argparse.Namespace, model: str, margin: str | None
+) -> tuple[argparse.Namespace, set[str]]:
     """The arguments with which `jaxsk fit` would fit one model, and the names that it takes."""
-    own = argparse.Namespace(**vars(args) | {"model": model.removeprefix(_MATCHED), "set": []})
+    changes: dict[str, Any] = {"model": model.removeprefix(_MATCHED), "margin": margin, "set": []}
+    own = argparse.Namespace(**vars(args) | changes)
     own.moment_matched |= model.startswith(_MATCHED)
     names = options.names_taken(own)
     own.fix, own.set = (

@@ -11,15 +11,24 @@ from jaxsk._core.arguments import counted
 from jaxsk._core.tables import Report, Table
 from jaxsk.cli import options
 from jaxsk.data import Data
+from jaxsk.data.kinds import Kind, kind_of
 from jaxsk.diagnostics import outliers, variogram
-from jaxsk.diagnostics.description import detrended, moments, neighbor_distances
+from jaxsk.diagnostics.description import detrended, moments, neighbor_distances, per_exposure
 from jaxsk.diagnostics.empirical import MAX_PAIRS
+from jaxsk.diagnostics.residuals import variable_names
 
 _ALPHA, _SHOWN = 0.001, 5
 _ON_MOMENTS = (
     "A Gaussian has skewness 0 and excess kurtosis 0, though one correlated field can stray far.",
     "Clear skewness suggests skew-gaussian or skew-t, and high kurtosis student-t or tukey-h.",
 )
+_MARGINS = {
+    Kind.PRESENCE: "binomial",
+    Kind.COUNTS: "negative-binomial, or binomial for successes among --exposure trials",
+    Kind.SHARES: "beta, or log-normal for small amounts",
+    Kind.POSITIVE: "log-normal, gamma or box-cox",
+    Kind.ZEROS: "zero-inflated-gamma or box-cox",
+}
 _ON_CUTOFF = (
     "A cutoff at a median gives about that many pairs; that of neighbour 10 is a good start.",
     "Where 90% is many times 10%, the sites are clustered, and --nearest 10 serves better.",
@@ -37,9 +46,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    data = detrended(options.read_data(args))
+    given = options.read_data(args)
+    data = detrended(per_exposure(given))
     bins = {key: getattr(args, key) for key in ("bins", "max_distance", "estimator", "max_pairs")}
-    reports = list(_reports(data, bins))
+    reports = list(_reports(data, bins, _on_margins(given)))
     if args.plot is not None:
         with jaxsk.plots.figure_file(args.plot, (13.0, 8.5 * data.n_variables)) as figure:
             rows = figure.add_gridspec(data.n_variables)
@@ -49,11 +59,26 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _reports(data: Data, bins: dict[str, Any]) -> Iterator[str]:
+def _on_margins(data: Data) -> list[str]:
+    """Which margins suit the values, and how many of them are limits."""
+    notes = []
+    for k, name in enumerate(variable_names(data)):
+        kind = kind_of(data, k)
+        if kind in _MARGINS:
+            notes.append(f"The values of {name} are {kind.value}: try --margin {_MARGINS[kind]}.")
+    if data.n_censored:
+        notes.append(
+            f"The figures here take {counted(data.n_censored, 'limit')} for values, which a fit "
+            "does not."
+        )
+    return notes
+
+
+def _reports(data: Data, bins: dict[str, Any], on_margins: list[str]) -> Iterator[str]:
     unit = data.sites.unit
     figures, heading = moments(data), counted(len(data.sites), "site")
     heading += f", {data.n_replicates:,} replicates" * (data.n_replicates > 1)
-    yield _report(heading, figures, _ON_MOMENTS)
+    yield _report(heading, figures, [*_ON_MOMENTS, *on_margins])
     yield _report(f"Distance to neighbours, in {unit}", neighbor_distances(data), _ON_CUTOFF)
     for name, count in figures[["variable", "count"]].itertuples(index=False):
         found = outliers(data, alpha=_ALPHA, variable=name)

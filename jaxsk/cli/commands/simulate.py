@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,9 @@ def _made_sites(args: argparse.Namespace) -> Sites:
     require_memory(_BYTES_A_SITE * size, f"{size:,} sites", "ask for fewer", share=1.0)
     limits = _limits(args)
     columns = _grid(limits, counts, args.sphere) if args.grid else _uniform(limits, args)
-    axes = dict(zip(("lon", "lat") if args.sphere else "xyz", columns, strict=False))
+    axes: dict[str, Any] = dict(
+        zip(("lon", "lat") if args.sphere else "xyz", columns, strict=False)
+    )
     if args.times:
         axes = {name: np.tile(column, len(args.times)) for name, column in axes.items()}
         axes["time"] = np.repeat(as_times(args.times, "--times"), len(columns[0]))

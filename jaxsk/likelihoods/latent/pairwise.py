@@ -44,8 +44,8 @@ def latent_pair_sums(
         counts = (rows < len(pairs)) & seen[replicate, some.i] & seen[replicate, some.j]
         weight = jnp.where(counts, some.weight * (1 + conditional), 0.0)
         free = {name: params[name] for name in field_layout.free}
-        inputs = free, table[:, replicate, some.i], table[:, replicate, some.j]
-        inputs = *inputs, pair_lags(model, data, some), weight
+        first, second = table[:, replicate, some.i], table[:, replicate, some.j]
+        inputs = free, first, second, pair_lags(model, data, some), weight
         if not layout.free:
             return by_table, (term(*inputs), {})
         value, (scores, one, two) = jax.value_and_grad(term, (0, 1, 2))(*inputs)
@@ -75,9 +75,8 @@ def latent_table(
             jnp.where(seen, column, column.ravel()[seen.argmax()])
             for column in Observed.of(model, data)
         )
-        censored = None if data.censored is None else censored
-        return jnp.stack(
-            latent_columns(model.location_rule, effect, z, censored, exposure, conditional)
-        )
+        flags = None if data.censored is None else censored
+        rule = model.location_rule
+        return jnp.stack(latent_columns(rule, effect, z, flags, exposure, conditional))
 
     return jax.vjp(columns, {name: params[name] for name in layout.free})

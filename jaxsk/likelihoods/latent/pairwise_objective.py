@@ -144,24 +144,23 @@ def _gather(table: LatentTable, pairs: Pairs, h: Any) -> tuple[_Rows, int]:
     """The rows in which both values are observed, with equal ones merged; and their number."""
     first, second = table.record[:, pairs.i].T, table.record[:, pairs.j].T
     seen = (first >= 0) & (second >= 0)
-    pair, first, second, count = np.nonzero(seen)[0], first[seen], second[seen], 1
+    pair, first, second = np.nonzero(seen)[0], first[seen], second[seen]
+    count: int | np.ndarray = 1
     n_terms, n = len(pair), len(table)
     if len(table.record) > 1 and 2 * n < np.count_nonzero(table.record >= 0) and n < 2**20:
         keys, count = np.unique((pair * n + first) * n + second, return_counts=True)
         pair, first, second = keys // (n * n), keys // n % n, keys % n
-    return _Rows(
-        first, second, jax.tree.map(lambda c: c[pair], h), pairs.weight[pair] * count
-    ), n_terms
+    lags = jax.tree.map(operator.itemgetter(pair), h)
+    return _Rows(first, second, lags, pairs.weight[pair] * count), n_terms
 
 
 def _by_kind(table: LatentTable, rows: _Rows) -> Iterator[tuple[PairKind, _Rows]]:
     """The rows of each kind, with any point first. A Gaussian pair is the same in either order."""
     one, two = table.is_interval[rows.first], table.is_interval[rows.second]
     swaps = one & ~two
-    first, second = (
-        np.where(swaps, rows.second, rows.first),
-        np.where(swaps, rows.first, rows.second),
-    )
+    first = np.where(swaps, rows.second, rows.first)
+    second = np.where(swaps, rows.first, rows.second)
+    ordered = rows._replace(first=first, second=second)
     are_half_lines = np.array_equal(table.is_interval, table.is_half_line)
     masks = {
         PairKind.POINTS: ~one & ~two,
@@ -170,10 +169,7 @@ def _by_kind(table: LatentTable, rows: _Rows) -> Iterator[tuple[PairKind, _Rows]
     }
     for kind, mask in masks.items():
         if mask.any():
-            yield (
-                kind,
-                jax.tree.map(operator.itemgetter(mask), rows._replace(first=first, second=second)),
-            )
+            yield kind, jax.tree.map(operator.itemgetter(mask), ordered)
 
 
 def _in_single(table: Float[np.ndarray, "records 3 1+q"]) -> Float[np.ndarray, "records 3 1+q"]:

@@ -99,7 +99,8 @@ class VecchiaObjective:
         self, params: Params, y: Float[np.ndarray, "width terms"], finish: Callable[..., np.ndarray]
     ) -> np.ndarray:
         """`finish` of the members of each batch and of what the kernel finds for them."""
-        flat, n = self._gaussian.flatten(params), self.terms.neighbors.shape[1] + 1
+        flat = self._gaussian.flatten({"scale": np.ones(())} | params)  # a margin may have none
+        n = self.terms.neighbors.shape[1] + 1
         size = LANES * int(np.clip(_BATCH // (n * (len(y) + 3) * LANES), 1, 32))
 
         def run(k: int) -> np.ndarray:

@@ -60,7 +60,7 @@ def condition(jobs: LatentJobs) -> Conditioned:
 @tuned_jit(static=1)
 def _condition(platform: str, chunks: LatentJobs, count: Array) -> Conditioned:
     def chunk(jobs: LatentJobs) -> Conditioned:
-        matrix, low, high = jobs
+        matrix, low, high = map(jnp.asarray, jobs)
         found = propagate(matrix[:-1, :-1], low, high, first_stand_ins(low, high))
         c = matrix[-1, :-1]
 
