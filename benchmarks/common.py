@@ -1,6 +1,7 @@
 """Timing, tables and data for the benchmarks."""
 
 import os
+import re
 import resource
 import sys
 import time
@@ -32,6 +33,11 @@ def peak_gigabytes():
     """The most memory that this process has held, or that its parent had when it started."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def own_peak_gigabytes():
+    """The same on Linux, without the parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 
 def best_times(*functions, rounds=3, seconds=0.15):

@@ -1,7 +1,6 @@
 """A t fit of millions of scattered sites, each in a fresh process: search and compilation count."""
 
 import json
-import re
 import subprocess
 import sys
 import tempfile
@@ -11,15 +10,15 @@ import numpy as np
 
 import jaxsk as sk
 from benchmarks import baseline
-from benchmarks.common import ROOT, scattered, table, timed
+from benchmarks.common import ROOT, own_peak_gigabytes, scattered, table, timed
 
 TRUTH = sk.StudentT(sk.Exponential(3.0), loc=10.0, scale=2.0, nugget=0.1, df=5.0)
 PATCH = 100_000
 
 
-def columns(n):
+def columns(n, model=TRUTH):
     """x, y and value, shuffled: independent draws on one patch of sites, laid side by side."""
-    patches = scattered(TRUTH, PATCH, draws=n // PATCH)
+    patches = scattered(model, PATCH, draws=n // PATCH)
     (x, y), k = patches.sites.points.T, np.arange(n // PATCH)[:, None]
     width = np.sqrt(PATCH) + 10
     stacked = np.reshape([x + k % 10 * width, y + k // 10 * width, patches.values], (3, n))
@@ -74,8 +73,6 @@ def ten_million():
 if __name__ == "__main__":
     arrays, model = np.load(sys.argv[1]), sk.StudentT(sk.Exponential())
     seconds, result = timed(lambda: sk.fit(model, as_data(*arrays), dtype=sys.argv[2]))
-    # Unlike getrusage, this does not inherit the parent's peak.
-    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
-    figures = {"seconds": seconds, "gigabytes": peak, "pairs": result.n_pairs}
+    figures = {"seconds": seconds, "gigabytes": own_peak_gigabytes(), "pairs": result.n_pairs}
     outcome = {"converged": result.converged, "loglik": result.loglik, "params": result.params}
     print(json.dumps(figures | outcome))

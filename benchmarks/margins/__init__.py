@@ -1,0 +1,1 @@
+"""Studies of copulas: speed, coverage, detection limits, and GPBoost beside them."""
