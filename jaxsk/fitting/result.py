@@ -116,6 +116,8 @@ class FitResult:
             counts.append(f"{data.n_replicates:,} replicates")
         if data.n_missing:
             counts.append(f"{data.n_missing:,} missing")
+        if data.n_censored:
+            counts.append(f"{data.n_censored:,} censored")
         if self.n_pairs:
             counts.append(f"{self.n_pairs:,} pairs")
         if self.neighbors is not None:

@@ -23,7 +23,7 @@ class Binomial(ExactMargin):
     With no exposure, a value is 0 or 1: absent or present.
     """
 
-    _trials: Any = eqx.field(default=None, init=False, repr=False)
+    _trials: Any = eqx.field(default_factory=lambda: None, init=False, repr=False)
 
     support: ClassVar[Interval] = NOT_NEGATIVE
     is_discrete: ClassVar[bool] = True

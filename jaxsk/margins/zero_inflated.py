@@ -126,7 +126,7 @@ class ZeroInflated(Margin):
 
     def faults(self, z: Values, exposure: Values) -> list[tuple[Bool[np.ndarray, "..."], str]]:
         own = [(wrong & (z != 0), words) for wrong, words in self.margin.faults(z, exposure)]
-        return [*own, (z < 0, "is negative: correct it, or give it in na_values=")]
+        return [(z < 0, "is negative: correct it, or give it in na_values="), *own]
 
     def advice(self, on_bound: Mapping[str, str]) -> list[str]:
         return self.margin.advice(on_bound)

@@ -60,14 +60,19 @@ class TwoPiece(Field):
     def blurred_pair_logpdf(
         self, z1: Numbers, z2: Numbers, h: Separation, blur: Float[Array, ""]
     ) -> Float[Array, "..."]:
-        """`pair_logpdf` with its jumps spread over about `blur`, so that gradients see them."""
+        """`pair_logpdf` with its jumps spread over about `blur`, so that gradients see them.
+
+        The blur reaches equally far to both sides, and shrinks with the narrower of them. Otherwise
+        many values would borrow the high density of a side that is vanishing.
+        """
         (above1, u), (above2, v) = self._fold(z1), self._fold(z2)
 
-        def share_above(above: Array, size: Array) -> Array:
-            soft = jax.nn.sigmoid(jnp.where(above, size, -size) / jnp.where(blur > 0, blur, 1.0))
-            return jnp.where(blur > 0, soft, above)
+        reach = jnp.where(blur > 0, blur, 1.0) * (1 - self.skew**2)
 
-        p, q = share_above(above1, u), share_above(above2, v)
+        def share_above(above: Array, z: Numbers) -> Array:
+            return jnp.where(blur > 0, jax.nn.sigmoid((z - self.loc) / reach), above)
+
+        p, q = share_above(above1, z1), share_above(above2, z2)
         shares = {
             (True, True): p * q,
             (False, False): (1 - p) * (1 - q),

@@ -73,7 +73,8 @@ def _quadrature(rough: bool, a: Batch, b: Batch, r: Batch, s: Batch) -> tuple[Ba
     inside = (a > 0) & (b > 0)
     edges = [jnp.where(q < 0, x * x / 2, corner) for x, q in ((a, qa), (b, qb))]
     shift = jnp.where(inside, 0.0, jnp.minimum(*edges))
-    at_corner = jnp.exp(shift - corner)
+    # The compiler may round `corner` in two ways, which at a huge bound would overflow.
+    at_corner = jnp.exp(jnp.minimum(shift - corner, 0.0))
 
     def side(x: Batch, q: Batch) -> tuple[Batch, Batch]:
         mills_x, mills_q = mills_ratio(jnp.abs(x)), mills_ratio(jnp.abs(q))

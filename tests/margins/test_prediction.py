@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from helpers import quick_jit
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -72,11 +73,7 @@ def assert_follows(prediction, draws, slack=0.002):
     noise = 4 / np.sqrt(len(draws))
     levels = np.quantile(draws, [0.05, 0.3, 0.5, 0.7, 0.95], axis=0, method="lower")
     for level in levels:
-        ours = (
-            np.diag(prediction.cdf(level))
-            if prediction.cdf(level).ndim > 1
-            else prediction.cdf(level)
-        )
+        ours = prediction.cdf(level)
         np.testing.assert_allclose(ours, np.mean(draws <= level, axis=0), atol=noise / 2 + slack)
     sd = draws.std(axis=0)
     assert np.all(np.abs(prediction.mean - draws.mean(axis=0)) < (noise + 2 * slack) * sd)
@@ -98,7 +95,8 @@ def test_laws_draws_and_likelihood_are_those_of_rejection_sampling(case):
     assert stats.ks_2samp(ours.sum(axis=1), draws.sum(axis=1)).pvalue > 1e-4
     assert np.corrcoef(ours.T)[0, 1] == pytest.approx(np.corrcoef(draws.T)[0, 1], abs=0.07)
 
-    joint = sk.as_result(model, data, likelihood="vecchia", fixed=list(model.params)[1:]).loglik
+    with jax.enable_x64():
+        joint = quick_jit(sk.loglik)(model, data, sk.vecchia_terms(model, data))
     assert joint == pytest.approx(loglik, abs=0.03)
 
 
