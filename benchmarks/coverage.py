@@ -2,7 +2,8 @@
 
 600 uniform sites in the unit square, an exponential correlation of lengthscale 0.04, no nugget and
 `Nearest(4)`. Every other parameter is estimated, from the family's default start. No data set is
-left out, whatever its fit reports. Finished trials are kept, so that a second run goes on.
+left out, whatever its fit reports. Finished trials are kept, so that a second run goes on. The
+case `few-ranges` has 500 sites and a lengthscale of 0.15.
 """
 
 import functools
@@ -18,6 +19,7 @@ CASES = {
     "student-t": (sk.StudentT(LATENT, beta=[0.5], df=5.0), 400, 200),
     "skew-gaussian": (sk.SkewGaussian(LATENT, beta=[0.5], skew=2.0), 400, 200),
     "tukey-h": (sk.TukeyH(LATENT, beta=[0.5], tail=0.15), 400, 200),
+    "few-ranges": (sk.StudentT(sk.Exponential(0.15), df=5.0), 300, 200),
     "two-piece-gaussian": (sk.TwoPieceGaussian(LATENT, skew=0.5), 200, 10),
 }
 
@@ -50,6 +52,8 @@ if __name__ == "__main__":
     args = trials.arguments(__doc__, CASES)
     for case in args.cases:
         model, count, draws = CASES[case]
-        sites = trials.unit_square(600, covariate=model.beta is not None)
+        sites = trials.unit_square(
+            500 if case == "few-ranges" else 600, covariate=model.beta is not None
+        )
         one = functools.partial(trial, model, sites, draws)
         report(case, model, trials.run(args, f"coverage-{case}", one, count))

@@ -46,3 +46,7 @@ def unit_square(count, covariate=False):
     x, y = rng.uniform(size=(2, count))
     covariates = {"covariate": rng.standard_normal(count)} if covariate else None
     return sk.Sites(x=x, y=y, covariates=covariates)
+
+
+def generator(key):
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

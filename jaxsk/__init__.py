@@ -62,7 +62,8 @@ from jaxsk.models import (
     TwoPieceTukeyH,
 )
 from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule, Pairs
-from jaxsk.prediction import Prediction, Spread, grid, predict, simulate_conditional
+from jaxsk.prediction import Prediction, Spread, grid, predict, predict_blocks, simulate_conditional
+from jaxsk.selection import AutoResult, auto
 from jaxsk.simulation import simulate
 from jaxsk.uncertainty import (
     NestedTest,
@@ -83,6 +84,7 @@ __all__ = [
     "Adjustment",
     "Anisotropic",
     "Askey",
+    "AutoResult",
     "Cauchy",
     "ChiSquare",
     "Copula",
@@ -132,6 +134,7 @@ __all__ = [
     "Uncertainty",
     "Wendland",
     "as_result",
+    "auto",
     "bootstrap",
     "compare",
     "cross_validate",
@@ -151,6 +154,7 @@ __all__ = [
     "parameter",
     "plots",
     "predict",
+    "predict_blocks",
     "read_csv",
     "read_sites",
     "sample_posterior",

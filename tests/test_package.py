@@ -11,7 +11,8 @@ from helpers import ROOT
 
 LAYERS = (
     "_core _backend special geometry correlations margins models gis data pairs conditioning "
-    "latent simulation prediction likelihoods fitting uncertainty bayes diagnostics io plots cli"
+    "latent simulation prediction likelihoods fitting uncertainty bayes diagnostics selection io "
+    "plots cli"
 )
 
 USE = """

@@ -12,6 +12,7 @@ from jaxsk._core.tables import Report
 from jaxsk.bayes.draws import Draws
 from jaxsk.data import Data
 from jaxsk.fitting.result import FitResult
+from jaxsk.models import Model
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -39,6 +40,12 @@ class Posterior(Draws):
     def divergences(self) -> int:
         """How many transitions after the warm-up diverged."""
         return int(self.stats["diverging"].sum())
+
+    def plausible_models(self, count: int) -> list[Model]:
+        """The models at this many draws, spread evenly over the chains."""
+        pooled = np.concatenate(self.entries)
+        rows = np.linspace(0, len(pooled) - 1, min(count, len(pooled))).astype(int)
+        return [self.result.model.replace(**self._layout.unpack(row)) for row in pooled[rows]]
 
     def faults(self) -> list[str]:
         """The signs, if any, that the draws do not represent the posterior."""

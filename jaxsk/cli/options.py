@@ -23,6 +23,7 @@ from jaxsk.likelihoods.loglik import LIKELIHOODS
 from jaxsk.likelihoods.vecchia.likelihood import NEIGHBORS
 from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule
 from jaxsk.pairs.rules import MAX_PAIRS
+from jaxsk.selection import AutoResult
 
 Parser = argparse.ArgumentParser
 Args = argparse.Namespace
@@ -117,6 +118,7 @@ def add_data_options(parser: Parser, required: bool = True) -> None:
         metavar="COLUMN",
         help="reads values such as <0.5, or a column in which 1 marks a value below its limit",
     )
+    parser.add_argument("--error", metavar="COLUMN", help="the known sd of each measurement")
     add_site_options(parser)
 
 
@@ -124,7 +126,7 @@ def read_data(args: Args) -> Data:
     value = split(args.value)
     censored = split([args.censored]) if isinstance(args.censored, str) else args.censored
     columns = {"value": value, "replicate": args.replicate, "censored": censored}
-    return read_csv(args.file, **columns, **site_keywords(args))
+    return read_csv(args.file, **columns, error=args.error, **site_keywords(args))
 
 
 def add_model_options(parser: Parser, family: bool = True) -> None:
@@ -238,13 +240,17 @@ def run_fit(args: Args, data: Data) -> FitResult:
     fixed = assignments(args.fix)
     model = build_model(args, fixed, several=data.n_variables > 1)
     names = [name for name in fixed if name in model.params]  # a setting is always fixed
-    return fit(
-        model, data, pair_rule(args), names, args.likelihood, args.integer_df, dtype=args.dtype
-    )
+    rule = pair_rule(args)
+    is_named = any(each is not None for each in (args.cutoff, args.nearest, args.far))
+    pairs = rule if is_named or args.max_pairs != MAX_PAIRS else None
+    return fit(model, data, pairs, names, args.likelihood, args.integer_df, dtype=args.dtype)
 
 
 def load_fit(path: str) -> FitResult:
-    if not isinstance(result := load(path), FitResult):
+    """A saved fit, or the best of those that `jaxsk map` saved."""
+    result = load(path)
+    result = result.result if isinstance(result, AutoResult) else result
+    if not isinstance(result, FitResult):
         raise InputError(
             f"{path!r} holds a posterior of extremes, which only `jaxsk predict` takes: give a "
             "file from `jaxsk fit --save`."

@@ -1,4 +1,4 @@
-"""The targets of `jaxsk predict`: a grid, the cells of a raster, or the rows of a file."""
+"""The targets of `jaxsk predict` and `jaxsk map`: a grid, the cells of a raster, or the rows of a file."""
 
 import argparse
 from typing import Any
@@ -12,7 +12,6 @@ from jaxsk.cli import options
 from jaxsk.data import Data, Sites
 from jaxsk.data.geoframes import has_geometry
 from jaxsk.data.trends import Trends
-from jaxsk.diagnostics.residuals import Fitted
 from jaxsk.geometry.neighbors import first_equal
 from jaxsk.gis.crs import as_crs, is_geographic
 from jaxsk.io.csv import read_columns
@@ -21,9 +20,10 @@ from jaxsk.prediction import grid
 _PLANAR = {"lon": "x", "lat": "y"}
 
 
-def add_options(parser: argparse.ArgumentParser) -> None:
+def add_places(parser: argparse.ArgumentParser, required: bool) -> Any:
+    """The options that say where the targets are. It returns their group."""
     group = parser.add_argument_group("targets")
-    where = group.add_mutually_exclusive_group(required=True)
+    where = group.add_mutually_exclusive_group(required=required)
     where.add_argument("--at", metavar="FILE", help="a file of points, with the fit's covariates")
     where.add_argument("--grid", type=int, nargs="+", metavar="N", help="points on each axis")
     where.add_argument("--spacing", type=float, nargs="+", metavar="D", help="a grid's steps")
@@ -31,6 +31,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--bounds", type=float, nargs="+", metavar="END", help="grid: W E S N")
     group.add_argument("--times", nargs="+", metavar="T", help="grid: its numbers or dates")
     group.add_argument("--mask", metavar="FILE", help="grid: polygons or a raster to predict in")
+    return group
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    group = add_places(parser, required=True)
     options.add_gis_options(group, "that of the grid or of --at, if not the fit's")
     group = parser.add_argument_group("the file of --at, where it differs from the fit's")
     for axis in options.AXES:
@@ -40,10 +45,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     options.add_format_options(parser)
 
 
-def build(args: argparse.Namespace, result: Fitted) -> Sites:
+def build(args: argparse.Namespace, data: Data, uses_covariates: bool) -> Sites:
     """The targets that the options describe, with the covariates that the fit needs."""
-    ours, rasters = result.data.sites, options.rasters(args)
-    needed = list(ours.table.columns()) if result.model.location_rule.uses_covariates else []
+    ours, rasters = data.sites, options.rasters(args)
+    needed = list(ours.table.columns()) if uses_covariates else []
     for name in rasters.keys() - set(needed):
         if not needed:
             raise InputError("The fit has no covariates: leave out --raster.")
@@ -51,11 +56,11 @@ def build(args: argparse.Namespace, result: Fitted) -> Sites:
     trends = Trends(ours).axes
     covariates = {name: rasters.get(name) for name in needed if name not in trends}
     if args.at is None:
-        return _grid(args, result.data, covariates)
+        return _grid(args, data, covariates)
     for name in ("bounds", "times", "mask"):
         if getattr(args, name):
             raise InputError(f"--{name} belongs to a grid: leave it out with --at.")
-    return _from_file(args, result.data, covariates)
+    return _from_file(args, data, covariates)
 
 
 def _grid(args: argparse.Namespace, data: Data, covariates: dict[str, Any]) -> Sites:

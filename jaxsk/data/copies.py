@@ -49,7 +49,8 @@ def merge_copies(
     distance = np.linalg.norm(points[i] - points[j], axis=1)
     occasions = [each for each in (replicate, sites.time) if each is not None]
     agree = _agree(values, _first_linked(i, j, len(points))[place], i, occasions)
-    is_copy = (distance <= _ARITHMETIC * size) | (agree & (distance <= reach))
+    own_size = np.abs(points[i]).max(axis=1)  # one wild coordinate must not merge all the others
+    is_copy = (distance <= _ARITHMETIC * own_size) | (agree & (distance <= reach))
     if not is_copy.any():
         return sites
     spacing = _spacing(points[np.setdiff1d(place, i)])

@@ -137,6 +137,7 @@ class Data(eqx.Module):
         censored: Any = None,
         crs: Any = None,
         categorical: Any = None,
+        error: Any = None,
     ) -> Self:
         """Data from the named columns of a table with one row for each site and replicate.
 
@@ -156,13 +157,15 @@ class Data(eqx.Module):
             censored: `True` reads values such as `<0.5` and `>100`. Or a column of flags for each
                 column of values: true, 1 or `<` marks a value below its limit, and `>` one above.
             crs, categorical: As for `Sites`. A GeoDataFrame brings its own CRS.
+            error: The column of each value's known measurement error, as a standard deviation.
         """
         names = as_names(value, "value column")
         if not names:
             raise InputError("value= names no column: give one, or a list for several variables.")
         table, sides = value_columns(frame, names, censored, na_values)
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-        columns = site_columns(frame, axes, time, covariates, exposure, na_values, crs, categorical)
+        sizes = {"exposure": exposure, "error": error}
+        columns = site_columns(frame, axes, time, covariates, sizes, na_values, crs, categorical)
         sites, labels = _without_rasters(columns, radius, metric), None
         if exposure is not None:
             check_exposed(columns["exposure"], ~np.isnan(table).all(axis=-1))
@@ -266,6 +269,12 @@ class Data(eqx.Module):
     @property
     def n_censored(self) -> int:
         return 0 if self.censored is None else int(np.count_nonzero(self.censored))
+
+    def shape_at(self, n_sites: int) -> tuple[int, ...]:
+        """The shape that the values would have at this many sites."""
+        shape = list(self.values.shape)
+        shape[-1 if self.variables is None else -2] = n_sites
+        return tuple(shape)
 
     def at(self, index: Any) -> Self:
         """The data at some of the sites, chosen by positions, a slice or a mask."""

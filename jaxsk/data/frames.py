@@ -104,12 +104,15 @@ def site_columns(
     axes: dict[str, Any],
     time: Any,
     covariates: Any,
-    exposure: Any,
+    sizes: dict[str, Any],
     na_values: Any,
     crs: Any,
     categorical: Any,
 ) -> dict[str, Any]:
-    """The arguments of `Sites`, from the names of their columns. Rasters are passed on."""
+    """The arguments of `Sites`, from the names of their columns. Rasters are passed on.
+
+    `sizes` names the columns of the exposure and of the error, or has `None` for them.
+    """
     columns, names = _place_columns(frame, axes, na_values, crs)
     if time is not None:
         names["time"] = time
@@ -124,7 +127,11 @@ def site_columns(
     return {
         **columns,
         "covariates": with_whole_trends(sources, lon),
-        "exposure": None if exposure is None else number_column(frame, exposure, na_values),
+        **{
+            k: number_column(frame, name, na_values)
+            for k, name in sizes.items()
+            if name is not None
+        },
         "axis_names": tuple(map(str, names.values())),
     }
 

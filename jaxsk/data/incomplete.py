@@ -23,10 +23,12 @@ def without_incomplete(cube: Any, sites: Sites) -> tuple[Any, Sites, Bool[np.nda
     """
     gaps, has_exposure = sites.gaps, sites.exposure is not None
     usable = ~(gaps.all(axis=0) | np.isnan(sites.points).any(axis=-1))
-    report_left_out(
-        usable,
-        "a coordinate, covariate or exposure" if has_exposure else "a coordinate or covariate",
+    *most, last = (
+        ["coordinate", "covariate"]
+        + ["exposure"] * has_exposure
+        + ["error"] * (sites.error is not None)
     )
+    report_left_out(usable, f"a {', '.join(most)} or {last}")
     cube, sites, gaps = cube[:, usable], sites[usable], gaps[:, usable, None]
     sites = evolve(sites, masked=None)
     if not gaps.any():

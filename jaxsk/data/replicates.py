@@ -24,7 +24,10 @@ class LongTable:
         self._usable = (replicate >= 0) & ~np.isnan(rows.points).any(axis=-1)
         report_left_out(self._usable, "a coordinate or the replicate")
         self._replicate = replicate[self._usable]
-        self._site = _site_numbers(rows.points[self._usable], self._replicate)
+        keys = rows.points
+        if rows.error is not None:  # a place that is measured with several errors is several sites
+            keys = np.column_stack([keys, np.nan_to_num(rows.error, nan=-1.0)])
+        self._site = _site_numbers(keys[self._usable], self._replicate)
         first = np.flatnonzero(self._usable)[np.unique(self._site, return_index=True)[1]]
         self._shape = n_replicates, len(first)
         if n_replicates * len(first) > max(50_000_000, 20 * len(self._site)):

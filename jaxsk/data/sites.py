@@ -1,10 +1,11 @@
 """Where observations are made, or wanted."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ from jaxsk.data.coordinates import (
 from jaxsk.data.covariates import CovariateTable, Levels, declared_levels
 from jaxsk.data.exposure import as_exposure
 from jaxsk.data.frames import axes_given, make_frame, site_columns
+from jaxsk.data.measurement import as_error
 from jaxsk.data.rasters import RasterReader
 from jaxsk.data.swaps import warn_of_swaps
 from jaxsk.data.times import as_times, to_dates, to_days
@@ -73,13 +75,15 @@ class Sites(eqx.Module):
             such as `"EPSG:32633"`. In a geographic one, `x` and `y` mean `lon` and `lat`.
         categorical: The names of covariates whose numbers are the codes of classes. A dict gives
             each the levels that come first, of which the very first is the reference.
+        error: The known standard deviation of each site's measurement, in the unit of the values.
+            It adds to the nugget.
 
     Attributes:
         points: Cartesian coordinates, which on the sphere have three axes. Any time is one more
             column: for a date, the days since 1970.
         space: What measures distance between `points`.
         covariates: Shaped (sites, k) or (replicates, sites, k), where k may be 0.
-        exposure: As given, in float64, or `None`.
+        exposure, error: As given, in float64, or `None`.
         masked: On a grid with a mask, which cells get no prediction; else `None`.
         cells: On a grid, the raster whose cells the sites are, row by row; else `None`.
         crs_text: The CRS as text, which is how the package passes it on.
@@ -95,6 +99,7 @@ class Sites(eqx.Module):
     points: Float[np.ndarray, "sites dim"]
     covariates: Float[np.ndarray, "*replicates sites k"]
     exposure: Float[np.ndarray, "*replicates sites"] | None
+    error: Float[np.ndarray, " sites"] | None
     masked: Bool[np.ndarray, " sites"] | None
     _degrees: Float[np.ndarray, "sites 2"] | None
     space: Space = eqx.field(static=True)
@@ -124,6 +129,7 @@ class Sites(eqx.Module):
         exposure: Any = None,
         crs: Any = None,
         categorical: Any = None,
+        error: Any = None,
     ) -> None:
         given = axes_given(x=x, y=y, z=z, lon=lon, lat=lat)
         axes, self.crs_text = with_crs(given, crs)
@@ -157,6 +163,7 @@ class Sites(eqx.Module):
         found = CovariateTable.of(covariates, len(table), categorical)
         self.covariate_names, self.covariates, self._levels = found
         self.exposure = as_exposure(exposure, len(table))
+        self.error = as_error(error, len(table))
         if len(self._replicate_counts()) > 1:
             raise InputError("The covariates and the exposure must have the same replicates.")
 
@@ -178,10 +185,12 @@ class Sites(eqx.Module):
         exposure: Any = None,
         crs: Any = None,
         categorical: Any = None,
+        error: Any = None,
     ) -> Self:
         """One site for each row, from the named columns. See `Data.from_frame`."""
         axes = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat}
-        columns = site_columns(frame, axes, time, covariates, exposure, na_values, crs, categorical)
+        sizes = {"exposure": exposure, "error": error}
+        columns = site_columns(frame, axes, time, covariates, sizes, na_values, crs, categorical)
         return cls(**columns, radius=radius, metric=metric, categorical=categorical)
 
     def _with_rasters_read(self, covariates: Any, categorical: Any, labels: Any = None) -> Any:
@@ -260,7 +269,17 @@ class Sites(eqx.Module):
 
     def moved_to(self, places: Self) -> Self:
         """What these sites hold, at as many other places."""
-        return evolve(places.with_table(self.table), exposure=self.exposure, masked=self.masked)
+        held = {"exposure": self.exposure, "error": self.error, "masked": self.masked}
+        return evolve(places.with_table(self.table), **held)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Sites that are alike, one after another. If only some have errors, the others' are 0."""
+        parts = [evolve(each, cells=None) for each in parts]
+        if any(each.error is not None for each in parts):
+            parts = [evolve(s, error=np.zeros(len(s))) if s.error is None else s for s in parts]
+        columns = zip(*map(jax.tree.leaves, parts), strict=True)
+        return jax.tree.unflatten(jax.tree.structure(parts[0]), map(np.concatenate, columns))
 
     def placed_as(self, rows: Int[np.ndarray, " sites"]) -> Self:
         """Each site at the place of the one in these rows, and at its own time."""
@@ -324,10 +343,12 @@ class Sites(eqx.Module):
 
     @property
     def gaps(self) -> Bool[np.ndarray, "#replicates sites"]:
-        """Where a covariate is missing, the exposure is missing or 0, or a mask lies."""
+        """Where a covariate, an error or a positive exposure is missing, or a mask lies."""
         gaps = np.isnan(self.covariates).any(axis=-1)
         if self.exposure is not None:
             gaps = gaps | ~(self.exposure > 0)
+        if self.error is not None:
+            gaps = gaps | np.isnan(self.error)
         return np.atleast_2d(gaps if self.masked is None else gaps | self.masked)
 
     @property
@@ -358,6 +379,8 @@ class Sites(eqx.Module):
         given = [*self.coordinates.items(), *self.table.columns().items()]
         if self.exposure is not None:
             given.append(("exposure", self.exposure))
+        if self.error is not None:
+            given.append(("error", self.error))
         shape = replicates, len(self)
 
         def spread(column: Any) -> Any:
@@ -377,6 +400,7 @@ class Sites(eqx.Module):
             points=select(self.points, index),
             covariates=select(self.covariates, index, axis=-2),
             exposure=None if self.exposure is None else select(self.exposure, index, axis=-1),
+            error=None if self.error is None else select(self.error, index),
             masked=None if self.masked is None else select(self.masked, index),
             cells=self.cells if isinstance(index, slice) and index == slice(None) else None,
             _degrees=None if self._degrees is None else select(self._degrees, index),
@@ -389,4 +413,5 @@ class Sites(eqx.Module):
             metric = f", {name_of(self.crs_text)} in {self.unit}"
         names = f", covariates {', '.join(self.covariate_names)}" if self.covariate_names else ""
         exposure = "" if self.exposure is None else ", with exposure"
-        return f"Sites({size} in ({', '.join(self._axes)}){metric}{names}{exposure})"
+        error = "" if self.error is None else ", with known errors"
+        return f"Sites({size} in ({', '.join(self._axes)}){metric}{names}{exposure}{error})"

@@ -20,6 +20,7 @@ from jaxsk.data import Data, check_fittable
 from jaxsk.data.binding import bind_to_data
 from jaxsk.data.checks import warn_of_duplicates
 from jaxsk.data.places import HostShard
+from jaxsk.fitting.doubts import examine
 from jaxsk.fitting.fit_checks import FitChecks, check_fit
 from jaxsk.fitting.margin_advice import warn_of_idle_exposure
 from jaxsk.fitting.optimizer.minimize import Status
@@ -33,9 +34,14 @@ from jaxsk.likelihoods.pair_terms import check_pairs
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 from jaxsk.models.class_checks import check_family, with_settings
-from jaxsk.pairs import Nearest, PairRule, Pairs
+from jaxsk.pairs import Mixed, Nearest, PairRule, Pairs
 from jaxsk.pairs.rules import has_lags
 from jaxsk.pairs.vertical import select_for
+
+WIDENED = (
+    "The default pairs, Nearest(10), gave a fit that could not make a map, so this one has far "
+    "pairs too, as with pairs=Mixed()."
+)
 
 
 def fit(
@@ -54,6 +60,9 @@ def fit(
 
     The fit starts from the better of the model's values and values taken from the data. One that
     does not converge warns, and says why in its result. Ctrl-C returns the best model so far.
+
+    Every fit is tried at predicting some of its own values. One that fails warns, with the cure,
+    and keeps that in `doubts`. If no pairs were named and far ones cure it, it takes those.
 
     Args:
         model: The family and its correlation, with the values of the fixed parameters.
@@ -84,10 +93,29 @@ def fit(
     """
     with own_settings(), Progress("Fitting", progress) as bar:
         problem, data = set_up(model, data, pairs, fixed, likelihood, optimizer, dtype, devices)
-        result = _solve(problem, data, integer_df, bar)
+        result, wants_far_pairs = _examined(solve(problem, data, integer_df, bar), problem)
+        if wants_far_pairs and pairs is None:
+            with warnings.catch_warnings(action="ignore", category=InputWarning):
+                wider, _ = set_up(
+                    model, data, Mixed(), fixed, likelihood, optimizer, dtype, devices
+                )
+            second, still_wants = _examined(solve(wider, data, integer_df, bar), wider)
+            if not still_wants and second.message != Status.INTERRUPTED.value:
+                warn(WIDENED)
+                result = dataclasses.replace(second, notes=(WIDENED, *second.notes))
     if not result.converged:
         warn(f"The fit did not converge. {result.message}")
+    result.warn_of_doubts()
     return result
+
+
+def _examined(result: FitResult, problem: Problem) -> tuple[FitResult, bool]:
+    """The result with what a trial of it has found, and whether far pairs might cure that."""
+    if result.message == Status.INTERRUPTED.value:
+        return result, False
+    doubts, notes, wants_far_pairs = examine(result, problem.pairs)
+    result = dataclasses.replace(result, notes=(*result.notes, *notes, *doubts), doubts=doubts)
+    return result, bool(problem.settings.devices.from_all_hosts(int(wants_far_pairs)).any())
 
 
 def set_up(
@@ -180,7 +208,8 @@ def choose_pairs(pairs: Any, model: Model, data: Data, settings: Settings) -> Pa
     return pairs
 
 
-def _solve(problem: Problem, data: Data, integer_df: bool, bar: Progress) -> FitResult:
+def solve(problem: Problem, data: Data, integer_df: bool, bar: Progress) -> FitResult:
+    """The result at the maximum, before any trial of its predictions."""
     optimum = find_optimum(problem, problem.start(), bar=bar)
     rounded: Params = {}
     notes = []

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsk._core.errors import warn
 from jaxsk._core.layout import Layout
 from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
@@ -38,6 +39,7 @@ class FitResult:
         notes: All of that in words, with advice.
         steps: How many steps the optimiser took.
         neighbors: How many each observation is given under the Vecchia likelihood, else `None`.
+        doubts: Those of the notes which say that the fit predicts badly, and what would cure it.
     """
 
     model: Model
@@ -54,6 +56,7 @@ class FitResult:
     notes: tuple[str, ...]
     steps: int
     neighbors: int | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def params(self) -> dict[str, Any]:
@@ -80,10 +83,20 @@ class FitResult:
         *,
         particles: int | None = None,
         progress: bool | None = None,
+        noise: bool = True,
+        uncertainty: Any = None,
     ) -> Prediction:
-        """`predict` at these sites, with the fitted model and its data."""
+        """`predict` at these sites, with the fitted model and its data. It repeats any `doubts`."""
         arguments = self.model, self.data, sites, method, neighbors, key
-        return predict(*arguments, particles=particles, progress=progress)
+        found = predict(
+            *arguments, particles=particles, progress=progress, noise=noise, uncertainty=uncertainty
+        )
+        self.warn_of_doubts()
+        return dataclasses.replace(found, notes=(*found.notes, *self.doubts))
+
+    def warn_of_doubts(self) -> None:
+        for doubt in self.doubts:
+            warn(doubt)
 
     def simulate_conditional(
         self,
@@ -96,6 +109,7 @@ class FitResult:
         progress: bool | None = None,
     ) -> Data:
         """`simulate_conditional` at these sites, with the fitted model and its data."""
+        self.warn_of_doubts()
         effort: dict[str, Any] = dict(neighbors=neighbors, particles=particles, progress=progress)
         return simulate_conditional(self.model, self.data, sites, key=key, draws=draws, **effort)
 

@@ -41,16 +41,25 @@ def in_area(area: Any, points: Points, assumed: str | None) -> Bool[np.ndarray, 
     return (values != 0) & ~np.isnan(values)
 
 
-def _in_polygons(area: Any, points: Points, assumed: str | None) -> Bool[np.ndarray, " points"]:
+def as_polygons(area: Any, name: str, skips_empty: bool = False) -> np.ndarray:
+    """Valid shapely polygons, from one or more of those, from GeoPandas, or from GeoJSON."""
     shapely = require("shapely")
-    crs = as_crs(getattr(area, "crs", None)) or assumed
     if isinstance(area, dict):
         area = shapely.from_geojson(json.dumps(area))
     shapes = np.ravel(np.array(getattr(area, "geometry", area), dtype=object))
-    shapes = shapes[shapely.is_geometry(shapes)]
-    if not len(shapes) or np.any(shapely.get_dimensions(shapes) != 2):
-        raise InputError("A mask takes polygons: for points or lines, give a buffer round them.")
-    whole = shapely.union_all(shapely.make_valid(shapes))
+    is_shape = shapely.is_geometry(shapes)
+    is_shape[is_shape] = ~shapely.is_empty(shapes[is_shape])
+    if not is_shape.any() or np.any(shapely.get_dimensions(shapes[is_shape]) != 2):
+        raise InputError(f"{name} takes polygons: for points or lines, give a buffer round them.")
+    if not (skips_empty or is_shape.all()):
+        raise InputError(f"Row {is_shape.argmin()} of {name} has no polygon: leave it out.")
+    return shapely.make_valid(shapes[is_shape])
+
+
+def _in_polygons(area: Any, points: Points, assumed: str | None) -> Bool[np.ndarray, " points"]:
+    shapely = require("shapely")
+    crs = as_crs(getattr(area, "crs", None)) or assumed
+    whole = shapely.union_all(as_polygons(area, "A mask", skips_empty=True))
     shapely.prepare(whole)
     inside = np.empty(len(points.x), bool)
     for batch in batches(len(inside), BATCH):

@@ -39,6 +39,7 @@ def read_csv(
     crs: Any = None,
     categorical: Any = None,
     layer: str | None = None,
+    error: str | None = None,
 ) -> Data:
     """Reads observations from a table with one row for each site and replicate.
 
@@ -50,11 +51,12 @@ def read_csv(
             As for `Data.from_frame`.
         encoding, delimiter, decimal: How the file is written. Each is found from the file unless
             it is given; a file with two readings is refused.
-        exposure, censored, crs, categorical: As for `Data.from_frame`.
+        exposure, censored, crs, categorical, error: As for `Data.from_frame`.
         layer: The sheet of a workbook or the layer of a GeoPackage, where several would do.
     """
     places: dict[str, Any] = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
     places |= {"covariates": covariates, "exposure": exposure, "categorical": categorical}
+    places["error"] = error
     form: dict[str, Any] = {
         "encoding": encoding,
         "delimiter": delimiter,
@@ -105,10 +107,12 @@ def read_sites(
     crs: Any = None,
     categorical: Any = None,
     layer: str | None = None,
+    error: str | None = None,
 ) -> Sites:
     """Reads one site for each row of a file. The arguments are those of `read_csv`."""
     places: dict[str, Any] = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
     places |= {"covariates": covariates, "exposure": exposure, "categorical": categorical}
+    places["error"] = error
     form: dict[str, Any] = {
         "encoding": encoding,
         "delimiter": delimiter,
@@ -137,7 +141,8 @@ def read_columns(
     declared = declared_levels(places.get("categorical"))
     classes = [column for name, column in columns.items() if name in declared]
     others = [column for name, column in columns.items() if name not in declared]
-    numbers = [*values, *axes.values(), *others, *as_list(places.get("exposure"))]
+    sizes = [*as_list(places.get("exposure")), *as_list(places.get("error"))]
+    numbers = [*values, *axes.values(), *others, *sizes]
     return read_table(
         path, numbers, [*labels, *classes], time=places.get("time"), covariates=others, **options
     )

@@ -1,5 +1,6 @@
 """Results saved to one file, and loaded again."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Iterable
@@ -24,26 +25,34 @@ from jaxsk.io.records import Decoder, Encoder, check_types
 from jaxsk.likelihoods.loglik import LIKELIHOODS
 from jaxsk.likelihoods.pair_terms import check_pairs
 from jaxsk.pairs import Pairs
+from jaxsk.selection import AutoResult
 
 
-def save(result: FitResult | ExtremesPosterior, path: Any) -> None:
-    """Writes a fit or a posterior of extremes to one zip file, which later releases can load.
+def save(result: FitResult | AutoResult | ExtremesPosterior, path: Any) -> None:
+    """Writes what `fit`, `auto` or `fit_extremes` gave to a zip file, which later releases load.
 
     The file holds the data too, and no code. If the save fails, an older file stays whole.
     """
     encoder = Encoder()
     if isinstance(result, ExtremesPosterior):
         kind, record = "extremes", encode_posterior(result, encoder)
+    elif isinstance(result, AutoResult):
+        kind, record = "auto", encoder.arguments(dataclasses.replace(result, results=()))
+        record["fits"] = [
+            encoder.arguments(each, f"fits.{k}") for k, each in enumerate(result.results)
+        ]
+        del record["results"]
     else:
         expect(result, FitResult, "fit(model, data) or as_result(model, data)")
         kind, record = "fit", encoder.arguments(result)
-    _check_rebuilt(result.model, record["model"], Decoder(encoder.arrays, encoder.own_classes))
+    if not isinstance(result, AutoResult):
+        _check_rebuilt(result.model, record["model"], Decoder(encoder.arrays, encoder.own_classes))
     with atomic_path(path) as temporary:
         write_archive(temporary, {"kind": kind, "result": record}, encoder.arrays)
 
 
 def load(path: Any, classes: Iterable[type] = (), *, max_bytes: int | None = None) -> Any:
-    """The `FitResult` or `ExtremesPosterior` that `save` wrote.
+    """The `FitResult`, `AutoResult` or `ExtremesPosterior` that `save` wrote.
 
     A file that is cut short, altered or too new is refused.
 
@@ -78,11 +87,13 @@ def load(path: Any, classes: Iterable[type] = (), *, max_bytes: int | None = Non
 
 
 def _rebuild(manifest: dict[str, Any], arrays: dict[str, np.ndarray], own: list[type]) -> Any:
-    if (kind := manifest["kind"]) not in ("fit", "extremes"):
+    if (kind := manifest["kind"]) not in ("fit", "auto", "extremes"):
         raise Refusal(f"holds a result of kind {kind!r:.40}, new to this release: upgrade jaxsk")
     try:
         # The data gave their warnings when they were first read.
         with own_settings(), warnings.catch_warnings(action="ignore", category=InputWarning):
+            if kind == "auto":
+                return _build_auto(Decoder(arrays, own), **manifest["result"])
             fields = Decoder(arrays, own).arguments(manifest["result"])
             if kind == "extremes":
                 return build_posterior(**fields)
@@ -99,12 +110,26 @@ def _rebuild(manifest: dict[str, Any], arrays: dict[str, np.ndarray], own: list[
     return result
 
 
+def _build_auto(decoder: Decoder, *, fits: list[Any], **record: Any) -> AutoResult:
+    results = tuple(FitResult(**decoder.arguments(each)) for each in fits)
+    found = AutoResult(results=results, **decoder.arguments(record))
+    check_types(found, {"data": Data, "kind": str, "calibrations": tuple, "rows": tuple})
+    for result, numbers in zip(results, found.calibrations, strict=True):
+        _check_fit(result)
+        inflation, near, far, neighbors, prior = numbers
+        if not (0 < near <= far < np.inf and 0 < inflation * prior < np.inf and prior > 0):
+            raise InputError("a calibration is not positive")
+        as_count(neighbors, "neighbors", least=0)
+    str(found.summary()).encode()  # JSON can hold text that no stream takes
+    return found
+
+
 def _check_fit(result: FitResult) -> None:
     """Anyone can write right checksums, so the parts must also be seen to belong together."""
     kinds: dict[str, Any] = {"data": Data, "pairs": Pairs | None, "on_bound": dict}
     kinds |= {"loglik": float, "converged": bool, "n_pairs": int, "steps": int}
     kinds |= {"message": str, "likelihood": str, "neighbors": int | None}
-    kinds |= dict.fromkeys(["fixed", "unidentified", "notes"], tuple)
+    kinds |= dict.fromkeys(["fixed", "unidentified", "notes", "doubts"], tuple)
     check_types(result, kinds)
     bind_to_data(result.model, result.data)
     check_names(result.model, (*result.fixed, *result.on_bound, *result.unidentified))

@@ -8,6 +8,7 @@ from jaxsk._core.errors import InputError
 from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import places_of
+from jaxsk.data.measurement import needs_gaussian_values
 from jaxsk.latent.observations import goes_through_latent, interval_mask
 from jaxsk.margins import Margin
 from jaxsk.margins.checks import check_margin
@@ -17,6 +18,7 @@ from jaxsk.models.copula import needs_gaussian
 
 def check_values(model: Model, data: Data) -> None:
     """Refuses values that the model's margin cannot take, and intervals that its field cannot."""
+    check_errors(model, data)
     if not goes_through_latent(model, data):
         return
     if data.censored is not None and not model.transforms_gaussian:
@@ -30,6 +32,13 @@ def check_values(model: Model, data: Data) -> None:
     _check_support(copula.margin, data, exposure.reshape(data.values.shape))
     if not model.transforms_gaussian and interval_mask(model, data).any():
         raise needs_gaussian("Exact zeros", copula.field)
+
+
+def check_errors(model: Model, data: Data) -> None:
+    """Refuses known measurement errors, unless the values with them are Gaussian too."""
+    is_plain = model.is_gaussian and not model.is_multivariate and data.censored is None
+    if data.sites.error is not None and not is_plain:
+        raise needs_gaussian_values(f"This {type(model).__name__}")
 
 
 def _check_support(margin: Margin, data: Data, exposure: np.ndarray) -> None:

@@ -234,6 +234,8 @@ def _joint_moments(
     else:
         covariance = model.covariance(distance)
     variance = jnp.broadcast_to(model.variance, (n, count)).ravel()
+    if data.sites.error is not None:
+        variance += data.sites.error**2
     covariance = jnp.where(
         jnp.eye(n * count, dtype=bool), variance, covariance.reshape(n * count, -1)
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jaxsk.latent.checks import check_values
 from jaxsk.latent.observations import goes_through_latent
 from jaxsk.likelihoods.chunk_sums import pair_sums
 from jaxsk.likelihoods.derivatives import total
+from jaxsk.likelihoods.known_errors import Conditionals, KnownErrorObjective, loglik_with_errors
 from jaxsk.likelihoods.latent.pairwise import latent_pair_sums
 from jaxsk.likelihoods.latent.pairwise_objective import LatentPairObjective
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
@@ -25,6 +26,7 @@ from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.pairs import Pairs
 
+PairObjective: TypeAlias = PairwiseObjective | LatentPairObjective | KnownErrorObjective
 _PILOT_ROWS = 100_000  # a fit of many more rows than this starts on so many of them
 
 
@@ -46,13 +48,16 @@ class OverPairs(Likelihood):
     def value(self, layout: Layout, params: Params, data: Data, terms: Pairs) -> Float[Array, ""]:
         if not len(terms):
             return jnp.zeros(())
+        if data.sites.error is not None:
+            conditionals = Conditionals.of_pairs(data, terms, self.is_conditional)
+            return loglik_with_errors(layout.model(params), data, conditionals)
         sums = latent_pair_sums if goes_through_latent(layout.model(params), data) else pair_sums
         return total(functools.partial(sums, self.is_conditional), layout, params, data, terms)
 
     def objectives(
         self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
     ) -> Objectives:
-        def objective(pairs: Pairs) -> PairwiseObjective | LatentPairObjective:
+        def objective(pairs: Pairs) -> PairObjective:
             return pair_objective(model, layout, data, pairs, self.is_conditional, dtype, devices)
 
         exact, fewest = objective(pairs), devices.from_all_hosts(len(pairs)).min()
@@ -82,8 +87,17 @@ class Conditional(OverPairs):
 
 
 def pair_objective(
-    model: Model, layout: Layout, data: Data, pairs: Pairs, *options: Any
-) -> PairwiseObjective | LatentPairObjective:
-    """The fast path that suits this model and these data, with the options of either."""
+    model: Model,
+    layout: Layout,
+    data: Data,
+    pairs: Pairs,
+    conditional: bool = False,
+    dtype: Any = np.float64,
+    devices: Devices | None = None,
+) -> PairObjective:
+    """The fast path that suits this model and these data."""
+    if data.sites.error is not None:
+        terms = Conditionals.of_pairs(data, pairs, conditional)
+        return KnownErrorObjective(layout, data, terms, 2, devices)
     kind = LatentPairObjective if goes_through_latent(model, data) else PairwiseObjective
-    return kind(model, layout, data, pairs, *options)
+    return kind(model, layout, data, pairs, conditional, dtype, devices)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,7 +12,7 @@ from jaxsk._core.arguments import as_count, counted, expect
 from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
-from jaxsk.latent.checks import check_targets
+from jaxsk.latent.checks import check_errors, check_targets
 from jaxsk.latent.observations import normal_scores, values_at
 from jaxsk.models import Model
 from jaxsk.prediction.kriging.predictor import Kriging
@@ -71,6 +70,7 @@ def simulate_conditional(
         None if value is None else as_count(value, name)
         for name, value in [("draws", draws), ("particles", particles)]
     )
+    check_errors(model, data)
     cells = Targets(sites, data, model)
     targets = cells.matched(slice(None))
     is_latent = is_predicted_latently(model, data)
@@ -167,7 +167,7 @@ def _by_kriging(
     ours, theirs = (
         evolve(without_covariates(each), exposure=None) for each in (data.sites, targets)
     )
-    simulator = Simulator(plain, _joined(ours, theirs))
+    simulator = Simulator(plain, Sites.joined([ours, theirs]))
     step = max(1, _BATCH // (data.cube.size + cube[0].size))
     for some in batches(len(cube), step):
         part = cube[some]
@@ -208,11 +208,6 @@ def _in_sequence(
                 cube[:, replicates[:, None], free, variable] = values.reshape(
                     len(cube), -1, len(free)
                 )
-
-
-def _joined(first: Sites, second: Sites) -> Sites:
-    arrays = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    return jax.tree.unflatten(jax.tree.structure(first), map(np.vstack, arrays))
 
 
 def _blank(*shape: int) -> Draws:

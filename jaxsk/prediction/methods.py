@@ -12,15 +12,17 @@ from jaxsk.data import Data, Sites
 from jaxsk.models import Model
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
+from jaxsk.prediction.kriging.universal import Design, UniversalKriging
 from jaxsk.prediction.latent.predictor import LatentPredictor
 from jaxsk.prediction.latent.setting import is_predicted_latently
 from jaxsk.prediction.laws import Law
 from jaxsk.prediction.optimal import Optimal
 from jaxsk.prediction.prediction import Prediction
+from jaxsk.prediction.request import PLAIN, Request
 from jaxsk.simulation.keys import generator
 
 METHODS = ("linear", "optimal")
-Predictor: TypeAlias = Kriging | Optimal | LatentPredictor
+Predictor: TypeAlias = Kriging | UniversalKriging | Optimal | LatentPredictor
 
 
 class _Unstated(str):
@@ -39,6 +41,7 @@ def make_predictor(
     neighbors: int | None,
     key: PRNGKeyArray | None,
     particles: int | None,
+    request: Request = PLAIN,
 ) -> Predictor:
     """What gives the distributions at targets, or at each site from the others."""
     if not isinstance(method, str) or method not in METHODS:
@@ -52,11 +55,21 @@ def make_predictor(
         if particles is not None:
             raise InputError("particles belongs to method='optimal': give that, or leave it out.")
         _check_linear(model, data)
-        return Kriging(model, data, neighbors, n_targets)
+        return request.kriging(model, data, neighbors, n_targets, Design.of(model, data.sites))
     particles = None if particles is None else as_count(particles, "particles")
     rng = np.random.default_rng(0) if key is None else generator(key)
-    kind = LatentPredictor if is_predicted_latently(model, data) else Optimal
-    return kind(model, data, neighbors, n_targets, rng, particles)
+    is_latent = is_predicted_latently(model, data)
+    if request == PLAIN and not is_latent:
+        return Optimal(model, data, neighbors, n_targets, rng, particles)
+    if model.is_gaussian and not is_latent and request.widening is None:
+        return request.kriging(model, data, neighbors, n_targets, Design.of(model, data.sites))
+    if request != PLAIN and not model.transforms_gaussian:
+        raise InputError(
+            f"The distribution of this {type(model).__name__} is sampled, and offers neither "
+            "noise=False nor uncertainty='trend': use method='linear', or a transform of a "
+            "Gaussian field such as TukeyGH. uncertainty= also takes the result of godambe."
+        )
+    return LatentPredictor(model, data, neighbors, n_targets, rng, particles, request)
 
 
 def _check_linear(model: Model, data: Data) -> None:
@@ -68,9 +81,20 @@ def _check_linear(model: Model, data: Data) -> None:
         )
 
 
+def cautions(model: Model, data: Data, method: str) -> tuple[str, ...]:
+    """What to say when chances are read from a Gaussian distribution that nobody asked for."""
+    if method is not DEFAULT_METHOD or model.is_gaussian or is_predicted_latently(model, data):
+        return ()
+    return (
+        f"These quantiles and chances are those of a Gaussian distribution with the kriging mean "
+        f"and variance, and may be far from those of a {type(model).__name__} field: give "
+        "method='optimal' for its own, or method='linear' to keep these.",
+    )
+
+
 def as_prediction(law: Law, sites: Sites, data: Data, predictor: Predictor) -> Prediction:
     """The distributions, with how this predictor found them."""
-    if isinstance(predictor, Kriging):
+    if isinstance(predictor, Kriging | UniversalKriging):
         return Prediction.of(law, sites, data, "linear", predictor.neighbors)
     prediction = Prediction.of(law, sites, data, "optimal", predictor.neighbors)
     error, notes = predictor.mc_error, tuple(predictor.notes)

@@ -13,6 +13,7 @@ from jaxsk._core.errors import InputError, warn
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.geometry.neighbors import Index
+from jaxsk.latent.checks import check_errors
 from jaxsk.models import Model
 from jaxsk.models.class_checks import check_family
 from jaxsk.models.model import defines
@@ -60,6 +61,7 @@ class Optimal:
         if model.is_gaussian:
             self._kriging = Kriging(model, data, neighbors, n_targets)
         else:
+            check_errors(model, data)
             self._model, self.notes = conditionable(model)
             latent = Latent(model, data)
             self._patterns = list(gather(model, latent, data))
@@ -87,8 +89,7 @@ class Optimal:
 
     def _law(self, normal: Normal | None, sites: Sites, bar: Progress, drop: bool) -> Law:
         model, data = self._model, self._data
-        shape = list(data.values.shape)
-        shape[-1 if data.variables is None else -2] = len(sites)
+        shape = data.shape_at(len(sites))
         self.mc_error = np.zeros(shape)
         if normal is not None and model.is_gaussian:
             return normal

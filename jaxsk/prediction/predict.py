@@ -1,21 +1,30 @@
 """Predicts new observations from data and a model."""
 
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxsk._backend.memory import require_memory
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import expect
-from jaxsk._core.errors import InputError
+from jaxsk._core.errors import InputError, InputWarning
 from jaxsk._core.parameters import is_traced
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
 from jaxsk.prediction.assembly import assemble
-from jaxsk.prediction.methods import DEFAULT_METHOD, as_prediction, make_predictor
+from jaxsk.prediction.methods import DEFAULT_METHOD, as_prediction, cautions, make_predictor
+from jaxsk.prediction.mixture import mixed
 from jaxsk.prediction.prediction import Prediction
+from jaxsk.prediction.request import PLAIN, Request
 from jaxsk.prediction.targets import Targets
 
+_PARAMETER_DRAWS = 32
 _PART = 2**18  # targets at a time, so that a large map holds little more than its result
 
 
@@ -29,11 +38,13 @@ def predict(
     *,
     particles: int | None = None,
     progress: bool | None = None,
+    noise: bool = True,
+    uncertainty: Any = None,
 ) -> Prediction:
     """The law of a new observation at each site, for each replicate and variable of the data.
 
     With no nugget, an observed site gets its datum and variance 0. With one, it gets a smoothed
-    value. The parameters are taken as known.
+    value. The parameters are taken as known, unless `uncertainty` is given.
 
     Args:
         model: Any model with a `mean`, a `variance` and a `covariance`.
@@ -50,13 +61,39 @@ def predict(
         key: For a sampled law. Without one, every call uses the same random numbers.
         particles: The effort for a sampled law, 256 by default. Four times as many halve its error.
         progress: Whether to show a progress bar. By default a long job does, in a terminal.
+        noise: `False` leaves the nugget out of the targets, and so predicts the smooth signal.
+        uncertainty: `"trend"` takes the mean and the covariates' slopes as unknown, which gives
+            ordinary or universal kriging. What `godambe`, `bootstrap` or `sample_posterior` gives
+            is carried into the result, as a mixture over 32 sets of all the parameters.
+
+    Returns:
+        A distribution for each target, with its mean, quantiles and chances.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> sk.predict(model, data, sk.Sites(x=[1.0]), uncertainty="trend").mean.round(3).tolist()
+        [-0.1]
     """
     sites = sites.sites if isinstance(sites, Data) else sites
     expect(sites, Sites, "Sites(x=…, y=…) or grid(data)")
     model = prepare(model, data, sites)
+    is_trend = isinstance(uncertainty, str) and uncertainty == "trend"
+    how = method, neighbors, key, particles, Request(bool(noise), is_trend)
+    if uncertainty is None or is_trend:
+        prediction = predict_in_parts(model, data, sites, how, progress)
+    else:
+        prediction = _over_parameters(_plausible(uncertainty, model), data, sites, how, progress)
+    return dataclasses.replace(prediction, cautions=cautions(model, data, method))
+
+
+def predict_in_parts(
+    model: Model, data: Data, sites: Sites, how: tuple[Any, ...], progress: bool | None
+) -> Prediction:
+    """The prediction of a bound model. `how` holds the last arguments of `make_predictor`."""
     targets = Targets(sites, data, model)
     count = int(np.count_nonzero(targets.wanted))
-    predictor = make_predictor(model, data, count, method, neighbors, key, particles)
+    predictor = make_predictor(model, data, count, *how)
     # A sampled law must see all its targets at once, to tell whether its tables fit in memory.
     # And each part goes once over the data, which must stay a small share of its work.
     size = None if getattr(predictor, "particles", None) else max(_PART, 4 * data.values.size)
@@ -69,6 +106,42 @@ def predict(
 
         parts = ((rows, at(part)) for rows, part in targets.parts(size))
         return assemble(parts, sites, targets.wanted)
+
+
+def _plausible(uncertainty: Any, model: Model) -> list[Model]:
+    """The models over which a prediction is averaged."""
+    if not hasattr(uncertainty, "plausible_models"):
+        raise InputError(
+            "uncertainty takes 'trend', or what godambe, bootstrap or sample_posterior gives, not "
+            f"{uncertainty!r:.60}."
+        )
+    models = uncertainty.plausible_models(_PARAMETER_DRAWS)
+    if jax.tree.structure(models[0]) != jax.tree.structure(model):
+        raise InputError(
+            f"That uncertainty is of another model, a {models[0].title}: give that of this fit."
+        )
+    return models
+
+
+def _over_parameters(
+    models: list[Model], data: Data, sites: Sites, how: tuple[Any, ...], progress: bool | None
+) -> Prediction:
+    job = f"A prediction at {len(sites):,} targets for each of {len(models)} sets of parameters"
+    size = 64 * len(models) * len(sites) * data.n_replicates * data.n_variables
+    require_memory(size, job, "predict in parts, or give uncertainty='trend'")
+    parts: list[Prediction] = []
+    with Progress("Predicting", progress) as bar, warnings.catch_warnings():
+        for model in models:
+            parts.append(predict_in_parts(prepare(model, data, sites), data, sites, how, False))
+            warnings.simplefilter("ignore", InputWarning)  # the first has given them
+            bar.update(len(parts) / len(models))
+    prediction = mixed(parts, np.ones(len(parts)).tolist(), has_counts(models[0]))
+    note = f"It is the mixture over {len(parts)} plausible sets of parameters."
+    return dataclasses.replace(prediction, notes=(*prediction.notes, note))
+
+
+def has_counts(model: Model) -> bool:
+    return model.location_rule.margin_at(0.0).is_discrete
 
 
 class _ShareOf(Progress):
@@ -94,10 +167,11 @@ def predict_drop_one(
     *,
     particles: int | None = None,
     progress: bool | None = None,
+    request: Request = PLAIN,
 ) -> Prediction:
     """Predicts the observations at each site from those at all others, as `predict` would."""
     model = prepare(model, data, None)
-    predictor = make_predictor(model, data, 0, method, neighbors, key, particles)
+    predictor = make_predictor(model, data, 0, method, neighbors, key, particles, request)
     with Progress("Predicting", progress) as bar:
         law = predictor.drop_one(bar)
     return as_prediction(law, data.sites, data, predictor)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from jaxsk._core.arguments import as_count, counted
-from jaxsk._core.errors import InputError
+from jaxsk._core.errors import InputError, warn
 from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
@@ -45,6 +45,7 @@ class Prediction:
         particles: How many served a target, if the laws were sampled.
         notes: What else the summary says.
         data_sites: The sites of the data, which maps show.
+        cautions: Warnings that the first call for a quantile or a chance gives.
     """
 
     law: Law
@@ -58,6 +59,7 @@ class Prediction:
     particles: int | None = None
     notes: tuple[str, ...] = ()
     data_sites: Sites | None = None
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, law: Law, sites: Sites, data: Data, method: str, neighbors: int | None) -> Self:
@@ -79,15 +81,18 @@ class Prediction:
 
     def quantile(self, p: Any) -> Values:
         """The value that a new observation stays below with chance `p`."""
+        self._warn_once()
         return self.law.quantile(self._each(as_chances(p, "p"), isinstance(p, list | tuple)))
 
     def exceedance(self, level: Any) -> Values:
         """The chance that a new observation is above `level`."""
         levels = as_levels(level, "level")
+        self._warn_once()
         return self.law.exceedance(self._each(levels, isinstance(level, list | tuple)))
 
     def cdf(self, z: Any) -> Values:
         """The chance that a new observation is at most `z`."""
+        self._warn_once()
         return self.law.cdf(self._each(as_numbers(z, "z")))
 
     def logpdf(self, z: Any) -> Values:
@@ -100,6 +105,11 @@ class Prediction:
         `simulate_conditional` draws them jointly.
         """
         return self.law.sample(generator(key), as_count(draws, "draws"))
+
+    def _warn_once(self) -> None:
+        cautions, vars(self)["cautions"] = self.cautions, ()
+        for caution in cautions:
+            warn(caution)
 
     def _each(self, values: Values, listed: bool = False) -> Values:
         shape = self.mean.shape

@@ -47,6 +47,8 @@ class Targets:
         _check_axes(sites, data.sites)
         if sites.exposure is not None:
             _check_exposure(sites.exposure, data)
+        if sites.error is not None:
+            _refuse_gaps(np.isnan(sites.error), "The error")
         self._levels = data.sites.levels
         self._sources: dict[str, str | None] = {}
         self.wanted: Bool[np.ndarray, " sites"] = (

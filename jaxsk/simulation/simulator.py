@@ -15,6 +15,7 @@ from jaxsk._core.parameters import is_traced
 from jaxsk.conditioning.kernels import SignalKernel, latent_kernel
 from jaxsk.data import Data, Sites
 from jaxsk.data.binding import bind_to_data
+from jaxsk.data.measurement import needs_gaussian_values
 from jaxsk.latent.checks import check_targets
 from jaxsk.latent.observations import normal_scores, values_at
 from jaxsk.models import Model
@@ -83,7 +84,9 @@ class Simulator:
                 raise lacking(model, "construct")
             check_family(model, ["construct"] if has_construct else MOMENTS)
             check_targets(model, sites)
-            rule = model.location_rule
+            if model.has_margin and sites.error is not None:
+                raise needs_gaussian_values("A Copula")
+            rule, self._error = model.location_rule, sites.error
             self._drawn = rule.dependence if model.has_margin else model
             self._recipe = (
                 _Constructed(self._drawn) if has_construct else _FromMoments(model, sites)
@@ -119,6 +122,8 @@ class Simulator:
             if self.model.location_rule.uses_covariates:
                 for each in cube.reshape(draws // period, period, *cube.shape[1:]):
                     each[...] = self.model.location_rule.values(each, self._effect)
+        if self._error is not None:
+            cube += self._error[:, None] * rng.standard_normal(cube.shape)
         return cube
 
     def _batch(self, rng: np.random.Generator, count: int) -> np.ndarray:

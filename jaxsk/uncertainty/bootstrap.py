@@ -10,19 +10,15 @@ from jaxtyping import Float
 
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, counted
-from jaxsk._core.errors import InputError, warn
 from jaxsk._core.layout import Params
 from jaxsk._core.progress import Progress
-from jaxsk.data import Data
-from jaxsk.fitting.optimizer.minimize import Status
-from jaxsk.fitting.optimum import find_optimum
-from jaxsk.fitting.problem import Optimum, Problem
+from jaxsk.fitting.problem import Optimum
 from jaxsk.fitting.result import FitResult
 from jaxsk.likelihoods.objective import Objective
-from jaxsk.models import Model
 from jaxsk.simulation.keys import as_key
-from jaxsk.uncertainty.estimate import Estimate, Matrix, problem_like
-from jaxsk.uncertainty.report import report
+from jaxsk.uncertainty.estimate import Estimate, Matrix
+from jaxsk.uncertainty.refitting import count_failures, refit
+from jaxsk.uncertainty.report import report, with_calibration
 from jaxsk.uncertainty.result import Uncertainty
 from jaxsk.uncertainty.sandwich import Sandwich, invert
 from jaxsk.uncertainty.scores import Variability, mean_information
@@ -37,7 +33,12 @@ _JUMPS = (
 
 
 def bootstrap(
-    result: FitResult, *, key: Any, draws: int = 200, progress: bool | None = None
+    result: FitResult,
+    *,
+    key: Any,
+    draws: int = 200,
+    progress: bool | None = None,
+    calibrate: bool = True,
 ) -> Uncertainty:
     """Errors, intervals, PLIC and BLIC from refits to fields drawn from the fitted model.
 
@@ -49,39 +50,16 @@ def bootstrap(
         key: A JAX random key, such as `jax.random.key(0)`.
         draws: How many fields to simulate and refit.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
+        calibrate: As for `godambe`.
     """
     with own_settings(), Progress("Bootstrap", progress) as bar:
         estimate = Estimate(result)
-        return from_refits(estimate, *check_draws(estimate, key, draws), bar)
+        found = from_refits(estimate, *check_draws(estimate, key, draws), bar)
+    return with_calibration(found, key, draws, progress) if calibrate else found
 
 
 def check_draws(estimate: Estimate, key: Any, draws: Any) -> tuple[jax.Array, int]:
     return as_key(key), as_count(draws, "draws", least=estimate.layout.size + 2)
-
-
-def refit(result: FitResult, model: Model, data: Data) -> tuple[Problem, Optimum] | None:
-    """The same fit to other values, or `None` if it fails.
-
-    As in `fit`, a guess from the data is the start where it beats `model`.
-    """
-    try:
-        problem = problem_like(result, model, data, result.pairs)
-        optimum = problem.canonical(find_optimum(problem, problem.start()))
-    except InputError:
-        return None
-    if optimum.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return (problem, optimum) if optimum.status is Status.CONVERGED else None
-
-
-def count_failures(done: int, draws: int, least: int) -> list[str]:
-    """A note on the refits that failed, and a warning or a refusal if they are many."""
-    message = f"{draws - done:,} of {draws:,} refits did not converge"
-    if done < max(least, draws / 2):
-        raise InputError(f"{message}: fix a parameter that the data hardly determine.")
-    if done < 0.9 * draws:
-        warn(f"{message}, and the rest may not be typical.")
-    return [f"{message}, and are left out."] * (done < draws)
 
 
 def from_refits(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Uncertainty:

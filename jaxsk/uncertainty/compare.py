@@ -8,11 +8,12 @@ import pandas as pd
 
 from jaxsk._core.errors import InputError, warn
 from jaxsk.data import Data
+from jaxsk.fitting.fit import WIDENED, fit
 from jaxsk.fitting.result import FitResult
 from jaxsk.geometry.neighbors import first_equal
 from jaxsk.latent.observations import has_intervals, interval_mask
 from jaxsk.likelihoods.vecchia import VecchiaTerms
-from jaxsk.pairs import Pairs
+from jaxsk.pairs import Nearest, Pairs
 from jaxsk.uncertainty.estimate import check_result
 from jaxsk.uncertainty.godambe import godambe
 from jaxsk.uncertainty.result import Uncertainty
@@ -41,10 +42,12 @@ def compare(
     fits = {
         n: each.result if isinstance(each, Uncertainty) else each for n, each in results.items()
     }
+    given, fits = fits, on_same_pairs(fits)
     check_comparable(fits)
     rows = []
     for name, each in results.items():
         result = fits[name]
+        each = each if result is given[name] else result
         if not result.converged:
             warn(f"The fit {name!r} did not converge, so that it may rank too low.")
         if isinstance(each, FitResult) and set(result.params) - set(result.fixed):
@@ -58,6 +61,23 @@ def compare(
     table = pd.DataFrame(rows, pd.Index(list(results), name="model"), columns)
     table.insert(4, "delta_plic", table["plic"] - table["plic"].min())
     return table.sort_values("plic", kind="stable")
+
+
+def on_same_pairs(results: Mapping[str, FitResult]) -> dict[str, FitResult]:
+    """Where a fit took far pairs by itself, those that kept the default are made again on them."""
+    for result in results.values():
+        check_result(result)
+    same = dict(results)
+    widened = next((each for each in results.values() if WIDENED in each.notes), None)
+    for name, result in results.items():
+        if widened is None or result.pairs is None or not _same_data(result.data, widened.data):
+            continue
+        if WIDENED not in result.notes and _same_pairs(
+            result.pairs, Nearest(10).select(result.data)
+        ):
+            warn(f"The fit {name!r} is made again with Mixed() pairs, which another needed.")
+            same[name] = fit(result.model, result.data, widened.pairs, result.fixed, result.kind)
+    return same
 
 
 def check_comparable(results: Mapping[str, FitResult]) -> None:

@@ -8,7 +8,7 @@ from jaxsk._core.progress import Progress
 from jaxsk.fitting.result import FitResult
 from jaxsk.uncertainty.bootstrap import check_draws, from_refits
 from jaxsk.uncertainty.estimate import Estimate
-from jaxsk.uncertainty.report import report
+from jaxsk.uncertainty.report import report, with_calibration
 from jaxsk.uncertainty.result import Uncertainty
 from jaxsk.uncertainty.sandwich import Sandwich
 from jaxsk.uncertainty.scores import from_replicates, from_simulation
@@ -24,6 +24,7 @@ def godambe(
     draws: int = 200,
     method: str = "simulate",
     progress: bool | None = None,
+    calibrate: bool = True,
 ) -> Uncertainty:
     """The covariance H⁻¹JH⁻¹ of a fit's estimates, with intervals, PLIC and BLIC.
 
@@ -39,6 +40,8 @@ def godambe(
             `"subsample"`: spatial windows of the data, for a region many times wider than the
             range. `"replicates"`: the data's independent replicates.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
+        calibrate: On a region only a few ranges wide, whether `"simulate"` corrects the intervals
+            by up to 100 refits. They are made when an interval is first asked for.
     """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
@@ -47,7 +50,8 @@ def godambe(
         if method == "simulate":
             key, draws = check_draws(estimate, key, draws)
             if estimate.has_jumps:
-                return from_refits(estimate, key, draws, bar)
+                found = from_refits(estimate, key, draws, bar)
+                return with_calibration(found, key, draws, progress) if calibrate else found
             variability = from_simulation(estimate, key, draws, bar)
         elif estimate.has_jumps:
             raise InputError(
@@ -63,5 +67,6 @@ def godambe(
             variability.notes.append(
                 f"H comes from a random sample of {count:,} pairs, and from all where it is weak."
             )
-        sandwich = Sandwich.of(estimate, variability)
-        return report(estimate, variability, sandwich)
+        found = report(estimate, variability, Sandwich.of(estimate, variability))
+    is_calibrated = calibrate and method == "simulate"
+    return with_calibration(found, key, draws, progress) if is_calibrated else found

@@ -68,10 +68,11 @@ class Link:
             upper = math.nextafter(upper, lower)
         return min(max(value, lower), upper)
 
-    def interval(self, value: float, margin: float) -> tuple[float, float]:
-        """g⁻¹(g(θ) ± g′(θ)·margin), and at most one period."""
-        centre, half = self(value), min(self.slope(value) * margin, self.period / 2)
-        return min(self.inverse(centre - half), value), max(self.inverse(centre + half), value)
+    def interval(self, value: float, down: float, up: float) -> tuple[float, float]:
+        """From g⁻¹(g(θ) − g′(θ)·down) to g⁻¹(g(θ) + g′(θ)·up). It holds θ, and at most a period."""
+        down, up = (min(self.slope(value) * margin, self.period / 2) for margin in (down, up))
+        centre = self(value)
+        return min(self.inverse(centre - down), value), max(self.inverse(centre + up), value)
 
 
 def links_of(result: FitResult) -> list[Link]:

@@ -17,10 +17,11 @@ from jaxsk.data.arrays import as_numbers
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.result import FitResult
 from jaxsk.simulation.integer_df import nearest_whole
-from jaxsk.uncertainty.bootstrap import check_draws, count_failures, refit
-from jaxsk.uncertainty.compare import check_comparable
+from jaxsk.uncertainty.bootstrap import check_draws
+from jaxsk.uncertainty.compare import check_comparable, on_same_pairs
 from jaxsk.uncertainty.estimate import Estimate, Mask
 from jaxsk.uncertainty.links import links_of
+from jaxsk.uncertainty.refitting import count_failures, refit
 from jaxsk.uncertainty.result import Uncertainty
 from jaxsk.uncertainty.sandwich import Sandwich, invert
 from jaxsk.uncertainty.scores import from_simulation
@@ -76,7 +77,8 @@ def wald_test(uncertainty: Uncertainty, /, **values: Any) -> NestedTest:
     change = np.array([(g(a) - g(b)) / g.slope(a) for g, a, b in entries])[tested]
     cov = uncertainty.cov[np.ix_(tested, tested)]
     errors = np.sqrt(cov.diagonal())
-    z = change / errors
+    shift, below, above = (part[tested] for part in uncertainty.spread)
+    z = (change - shift) / np.where(change > shift, above, below)
     statistic = float(z @ linalg.pinvh(cov / errors / errors[:, None]) @ z)
     # Hotelling's law, since the covariance is itself estimated.
     count, spare = len(z), max(uncertainty.dof - len(z) + 1, 1)
@@ -103,7 +105,9 @@ def likelihood_ratio_test(
         full_result: The larger model, on the same data and pairs.
         key, draws, progress: As for `godambe`. A bootstrap's p-value is at least 1/(draws + 1).
     """
-    check_comparable({"null": null_result, "full": full_result})
+    fits = on_same_pairs({"null": null_result, "full": full_result})
+    check_comparable(fits)
+    null_result, full_result = fits.values()
     sizes = [Layout.of(each.model, each.fixed).size for each in (null_result, full_result)]
     if sizes[0] >= sizes[1]:
         raise InputError(

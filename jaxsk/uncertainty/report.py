@@ -1,11 +1,13 @@
 """Puts the matrices on the natural scale, and says in words where they cannot be trusted."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
 from jaxsk._core.errors import warn
+from jaxsk.uncertainty.calibration import calibrated, count_patches, needs_calibration
 from jaxsk.uncertainty.estimate import Estimate
 from jaxsk.uncertainty.result import Uncertainty
 from jaxsk.uncertainty.sandwich import Sandwich
@@ -42,6 +44,21 @@ def report(
     earlier = [note for note in estimate.result.notes if " bound, " not in note]
     notes = (*faults, *_on_bounds(found), *earlier, *variability.notes)
     return dataclasses.replace(found, notes=notes)
+
+
+def with_calibration(
+    found: Uncertainty, key: Any, draws: int, progress: bool | None
+) -> Uncertainty:
+    """The same, with intervals from a studentised bootstrap if its region is few ranges wide."""
+    result = found.result
+    if not needs_calibration(result):
+        return found
+    note = (
+        f"The data hold only about {count_patches(result):.0f} independent patches, so the "
+        "intervals are corrected by refits, and may reach well beyond two standard errors."
+    )
+    calibration = functools.partial(calibrated, result, found.spread, key, draws, progress)
+    return dataclasses.replace(found, notes=(*found.notes, note), calibration=calibration)
 
 
 def _not_converged(estimate: Estimate) -> list[str]:

@@ -1,8 +1,10 @@
 """What `godambe` and `bootstrap` give back."""
 
 import dataclasses
+import functools
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,10 @@ from jaxsk._core.layout import Layout
 from jaxsk._core.tables import Report, Table
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.result import FitResult
+from jaxsk.models import Model
+from jaxsk.uncertainty.calibration import ErrorSpread
 from jaxsk.uncertainty.links import links_of
+from jaxsk.uncertainty.plausible import plausible_models
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -35,6 +40,7 @@ class Uncertainty:
         notes: All of that in words, with advice.
         samples: The refitted values of each free parameter, along a first axis, if there are any.
         n_failed: How many refits failed, and are left out.
+        calibration: What gives the `spread`, where the standard errors do not.
     """
 
     result: FitResult
@@ -50,6 +56,19 @@ class Uncertainty:
     notes: tuple[str, ...]
     samples: dict[str, np.ndarray] | None = None
     n_failed: int = 0
+    calibration: Callable[[], ErrorSpread] | None = None
+
+    @functools.cached_property
+    def spread(self) -> ErrorSpread:
+        """What the intervals rest on."""
+        if self.calibration is None:
+            errors = np.sqrt(self.cov.diagonal())
+            return ErrorSpread(np.zeros(len(errors)), errors, errors)
+        return self.calibration()
+
+    def plausible_models(self, count: int) -> list[Model]:
+        """About this many models, whose parameters have the estimates' covariance."""
+        return plausible_models(self.result, self.cov, count)
 
     @property
     def layout(self) -> Layout:
@@ -69,6 +88,7 @@ class Uncertainty:
 
         They are symmetric in the logarithm of a positive parameter, in log(1 + 1/df), and in the
         inverse hyperbolic tangent of one with two open ends. Others are cut off at their bounds.
+        On a region only a few ranges wide, refits correct their bias and their width.
         """
         lower, upper = map(self._by_name, self.ends(level))
         for name, error in self._errors_of_rests().items():
@@ -108,16 +128,12 @@ class Uncertainty:
 
     def ends(self, level: float) -> tuple[Vector, Vector]:
         """The lower and the upper ends of the intervals, in the order of `names`."""
-        margins = special.stdtrit(self.dof, tails(level)[1]) * np.sqrt(self.cov.diagonal())
+        reach, (shift, below, above) = special.stdtrit(self.dof, tails(level)[1]), self.spread
+        values = self.layout.vector(self.result.model.params)
         entries = zip(
-            links_of(self.result),
-            self.layout.vector(self.result.model.params),
-            margins,
-            strict=True,
+            links_of(self.result), values, reach * above + shift, reach * below - shift, strict=True
         )
-        lower, upper = np.transpose(
-            [link.interval(value, margin) for link, value, margin in entries]
-        )
+        lower, upper = np.transpose([link.interval(*margins) for link, *margins in entries])
         return lower, upper
 
     def _errors_of_rests(self) -> dict[str, float]:

@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Params
-from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
-from jaxsk.data import Data
+from jaxsk.data.subsets import of_replicates
 from jaxsk.latent.observations import goes_through_latent
+from jaxsk.likelihoods.known_errors import KnownErrorObjective
 from jaxsk.likelihoods.objective import Cubes, JointObjective
 from jaxsk.likelihoods.vecchia.interval_objective import IntervalObjective
 from jaxsk.uncertainty.estimate import Estimate, Matrix
@@ -59,7 +58,7 @@ def _simulated_scores(
     """The scores of the simulated data sets, as many at a time as their likelihood can take."""
     data, pairs, params = estimate.problem.data, estimate.result.pairs, fields.model.params
     objective = estimate.problem.objective
-    if isinstance(objective, IntervalObjective):
+    if isinstance(objective, IntervalObjective | KnownErrorObjective):
         for each in fields.draw(key, draws):
             yield objective.scores_of(params, each).sum(axis=0, keepdims=True)
     elif pairs is None:
@@ -100,7 +99,7 @@ def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
     groups = np.array_split(used, min(len(used), _MOST_GROUPS))
     if pairs is None:
         objective = estimate.problem.objective
-        if isinstance(objective, IntervalObjective):
+        if isinstance(objective, IntervalObjective | KnownErrorObjective):
             each = objective.scores_of(estimate.params, data)
         else:
             each = _joint_scores(estimate, estimate.params, data.cube[None])[0]
@@ -108,21 +107,13 @@ def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
     else:
         scores = []
         for group in groups:
-            scores.append(estimate.pairwise(_some(data, group), pairs)(estimate.params).gradient)
+            scores.append(
+                estimate.pairwise(of_replicates(data, group), pairs)(estimate.params).gradient
+            )
             bar.update(len(scores) / len(groups))
     J = len(groups) * np.atleast_2d(np.cov(scores * estimate.slope(), rowvar=False))
     notes = [f"With only {len(used)} replicates the errors are rough."] * (len(used) < FEW)
     return Variability(J, len(groups) - 1, counted(len(used), "replicate"), notes)
-
-
-def _some(data: Data, replicates: np.ndarray) -> Data:
-    sites = data.sites
-    if sites.covariates.ndim == 3:
-        sites = evolve(sites, covariates=sites.covariates[replicates])
-    if sites.exposure is not None and sites.exposure.ndim == 2:
-        sites = evolve(sites, exposure=sites.exposure[replicates])
-    values, censored = jax.tree.map(lambda each: each[replicates], (data.values, data.censored))
-    return evolve(data, values=values, censored=censored, sites=sites, replicate_labels=None)
 
 
 def _heavy_tails(estimate: Estimate, scores: Float[np.ndarray, "draws p"]) -> list[str]:

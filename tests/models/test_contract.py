@@ -10,13 +10,13 @@ from scipy import stats
 import jaxsk as sk
 
 pytestmark = pytest.mark.usefixtures("x64")
-# Gaussian, Tukey and partitioned fields have one latent field: the nugget's place changes nothing.
+# Gaussian, Tukey, partitioned and chi-square fields have one kind of latent field for the nugget.
 WITH_BASE = [
     f"{name}/base"
     for name in FAMILIES
     if {"skew", "df"} & example(name).params.keys()
     and not example(name).transforms_gaussian
-    and name != "PartitionedSkewT"
+    and name not in ("PartitionedSkewT", "ChiSquare")
 ]
 H, DRAWS = 0.3, 100_000
 

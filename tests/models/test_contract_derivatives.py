@@ -20,6 +20,8 @@ MODELS = [*FAMILIES, "StudentT/base", "MomentMatched/SkewGaussian"]
 def few_pairs(model, values, h):
     """Data of four separate pairs, at the given distances."""
     count = model.n_variables
+    if model.sums_squares:  # whose values all lie above `loc`
+        values = model.loc + 0.1 + np.abs(values)
     cube = np.repeat(np.reshape(values, (8, 1)), count, axis=1)
     data = sk.Data(np.zeros(cube.shape), sk.Sites(x=np.arange(8)), list("ab")[:count])
     components = [np.array([0, 0, 1, 1]) % count, np.array([0, 1, 0, 1]) % count]

@@ -25,6 +25,8 @@ def check_model(model: Model, data: Data, autoregressive: bool) -> None:
             f"fit_extremes takes a PartitionedSkewT or a Gaussian model, not {type(model).__name__}"
             ": for a t field, give PartitionedSkewT(latent, knots=1, skew=0) and fixed=['skew']."
         )
+    if data.sites.error is not None:
+        raise InputError("fit_extremes takes no known measurement errors: leave out error=.")
     if data.censored is not None:
         raise InputError(
             "fit_extremes censors the values below its threshold, and takes no other limits: give "

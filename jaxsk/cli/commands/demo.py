@@ -1,18 +1,14 @@
-"""Fit three families to the elevations that come with matplotlib, and map the best."""
+"""Choose a model for the elevations that come with matplotlib, and draw their map."""
 
 import argparse
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from jaxsk._core.tables import Report, Table
-from jaxsk.correlations import Exponential
+from jaxsk._core.files import check_place
 from jaxsk.data import Data, Sites
-from jaxsk.fitting import FitResult, fit
-from jaxsk.models import Gaussian, SkewGaussian, StudentT
-from jaxsk.pairs import Nearest
 from jaxsk.prediction import grid
+from jaxsk.selection import AutoResult, auto
 
 _SITES = 1500
 
@@ -24,22 +20,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    data = _elevations()
-    pairs = Nearest(10).select(data)
-    results = {
-        "Gaussian": fit(Gaussian(Exponential()), data, pairs),
-        "t, df fixed": fit(StudentT(Exponential(), df=4), data, pairs, fixed=["df"]),
-        "skew-Gaussian": fit(SkewGaussian(Exponential()), data, pairs),
-    }
-    heading = f"Elevations around the Salish Sea: {_SITES:,} sites, {len(pairs):,} pairs"
-    table = Table(("", *results), _side_by_side(results.values()))
-    notes = [f"{name}: {note}" for name, result in results.items() for note in result.notes]
-    print(Report([heading, "Values are in metres, and the lengthscale in km."], table, notes))
+    from jaxsk.plots.canvas import picture_format
 
-    name, best = max(results.items(), key=lambda item: item[1].loglik)
-    _draw(best, args.plot)
-    print(f"\nThe best fit is the {name}. Its map is in {args.plot}.")
-    return 0 if all(result.converged for result in results.values()) else 1
+    check_place(args.plot)
+    picture_format(args.plot)
+    print("Heights and depths around the Salish Sea, in metres.\n")
+    chosen = auto(_elevations())
+    print(chosen.summary())
+    _draw(chosen, args.plot)
+    print(f"\nThe map is in {args.plot}.")
+    return 0
 
 
 def _elevations() -> Data:
@@ -53,18 +43,17 @@ def _elevations() -> Data:
     return Data(arrays["topo"].flat[cells], sites, name="elevation (m)")
 
 
-def _side_by_side(results: Collection[FitResult]) -> list[list[object]]:
-    names = dict.fromkeys(name for result in results for name in result.params)
-    rows: list[list[object]] = [
-        [name, *(r.params.get(name, "") for r in results)] for name in names
-    ]
-    return [*rows, ["log likelihood", *(f"{result.loglik:.1f}" for result in results)]]
-
-
-def _draw(result: FitResult, path: str) -> None:
+def _draw(chosen: AutoResult, path: str) -> None:
     from jaxsk import plots
 
-    with plots.figure_file(path, (12.0, 3.9)) as figure:
-        left, right = figure.subplots(1, 2, width_ratios=(1, 1.5))
-        plots.histogram(result, ax=left)
-        plots.prediction(result.predict(grid(result.data, n=120)), ax=right)
+    prediction = chosen.predict(grid(chosen.data, n=(160, 120)))
+    with plots.figure_file(path, (12.0, 8.0)) as figure:
+        (data, mean), (error, land) = figure.subplots(2, 2)
+        colors: dict[str, Any] = {"cmap": "terrain", "vmin": -500, "vmax": 2000}
+        plots.data_map(chosen.data, data, outliers=False, **colors)
+        plots.prediction(prediction, mean, sites=False, **colors)
+        plots.prediction_error(prediction, error, sites=False)
+        plots.exceedance(prediction, 0.0, land, sites=False, cmap="BrBG_r")
+        titles = f"{_SITES:,} sites", "The map", "Its error", "The chance of dry land"
+        for ax, title in zip((data, mean, error, land), titles, strict=True):
+            ax.set_title(title)

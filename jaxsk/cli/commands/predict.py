@@ -1,6 +1,7 @@
 """Predict from a saved fit, at the points of a file or on a grid."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from jaxsk.io import load
 from jaxsk.io.formats import FORMATS, check_output, write_data, write_prediction
 from jaxsk.prediction import Prediction
 from jaxsk.prediction.prediction import as_chances
+from jaxsk.selection import AutoResult
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("fit", metavar="FIT", help="a file that `fit` or `extremes` saved")
+    parser.add_argument("fit", metavar="FIT", help="a file that `fit`, `map` or `extremes` saved")
     parser.add_argument("--out", metavar="FILE", help=f"{FORMATS} (default: CSV on the screen)")
     parser.add_argument("--units", help="those of the values, for a GeoTIFF or NetCDF file")
     parser.add_argument(
@@ -26,6 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     predicting.add_numbers(parser, "--quantiles", "chances, each of which adds a column")
     predicting.add_numbers(parser, "--exceedance", "levels, for the chance of a value above each")
     parser.add_argument("--draws", type=int, metavar="N", help="joint draws in place of the laws")
+    parser.add_argument("--no-noise", action="store_true", help="leave the nugget out")
+    parser.add_argument("--trend", action="store_true", help="ordinary or universal kriging")
     predicting.add_options(parser)
     targets.add_options(parser)
 
@@ -40,16 +44,17 @@ def run(args: argparse.Namespace) -> int:
         check_place(args.plot)
         picture_format(args.plot)
     result = load(args.fit)
-    sites = targets.build(args, result)
+    if isinstance(result, AutoResult):
+        uses_covariates = result.uses_covariates or bool(args.raster)
+    else:
+        uses_covariates = result.model.location_rule.uses_covariates
+    sites = targets.build(args, result.data, uses_covariates)
     check_output(args.out, sites)
-    is_posterior = isinstance(result, ExtremesPosterior)
-    for name in ("draws", "method", "neighbors", "spread", "particles") if is_posterior else ():
-        if getattr(args, name) is not None and getattr(args, name) is not False:
-            raise InputError(f"--{name} is for a fit: leave it out for a posterior.")
+    keywords = _keywords(args, result)
     if args.draws is not None:
         _draw(args, result, sites)
         return 0
-    prediction = result.predict(sites, **({} if is_posterior else predicting.keywords(args)))
+    prediction = result.predict(sites, **keywords)
     if args.out is not None or args.plot is None:
         write_prediction(prediction, args.out, quantiles, levels, args.units)
     if args.plot is not None:
@@ -57,11 +62,26 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
+def _keywords(args: argparse.Namespace, result: Any) -> dict[str, Any]:
+    """Those of this result's `predict`. An option that it lacks is refused."""
+    noise = {"noise": not args.no_noise}
+    if isinstance(result, FitResult):
+        return predicting.keywords(args) | noise | {"uncertainty": "trend" if args.trend else None}
+    is_posterior = isinstance(result, ExtremesPosterior)
+    names = ["draws", "method", "neighbors", "spread", "particles"]
+    for name in names + ["no_noise", "trend"] * is_posterior:
+        if getattr(args, name) is not None and getattr(args, name) is not False:
+            other = "a posterior" if is_posterior else "what `jaxsk map` saved"
+            raise InputError(f"--{name.replace('_', '-')} is for a fit: leave it out for {other}.")
+    return {} if is_posterior else noise
+
+
 def _draw(args: argparse.Namespace, result: FitResult, sites: Sites) -> None:
     """Conditional simulation, which always follows the field's own law."""
-    for name in ("quantiles", "exceedance", "plot"):
+    for name in ("quantiles", "exceedance", "plot", "no_noise", "trend"):
         if getattr(args, name):
-            raise InputError(f"--{name} describes the laws: leave it out with --draws.")
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} describes the laws: leave it out with --draws.")
     keywords = predicting.keywords(args, "optimal")
     if keywords.pop("method") != "optimal":
         raise InputError("--draws follows the field's own law: give --method optimal, or none.")

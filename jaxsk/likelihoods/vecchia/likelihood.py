@@ -22,6 +22,7 @@ from jaxsk.data.checks import warn_of_duplicates
 from jaxsk.latent.checks import check_values
 from jaxsk.latent.observations import has_intervals
 from jaxsk.likelihoods.derivatives import total
+from jaxsk.likelihoods.known_errors import Conditionals, KnownErrorObjective, loglik_with_errors
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
 from jaxsk.likelihoods.vecchia.interval_objective import IntervalObjective
 from jaxsk.likelihoods.vecchia.intervals import interval_sums
@@ -85,10 +86,11 @@ class Vecchia(Likelihood):
         if given is not None:
             expect(given, VecchiaTerms, "vecchia_terms(model, data)")
             given.check(data)
-            if has_intervals(model, data) and not given.has_intervals:
+            is_inexact = has_intervals(model, data) or data.sites.error is not None
+            if is_inexact and not given.has_intervals:
                 raise InputError(
                     "The Vecchia terms were chosen for exact values, but these are counts, zeros "
-                    "or limits: call vecchia_terms with this model and these data."
+                    "or limits, or have errors: call vecchia_terms with this model and these data."
                 )
             self._count(data, given)
             return given
@@ -101,6 +103,8 @@ class Vecchia(Likelihood):
             return VecchiaTerms.of(model, data, self._count(data, None), fixed)
 
     def value(self, layout: Layout, params: Params, data: Data, terms: Any) -> Float[Array, ""]:
+        if data.sites.error is not None:
+            return loglik_with_errors(layout.model(params), data, Conditionals.of_vecchia(terms))
         return total(
             interval_sums if terms.has_intervals else vecchia_sums, layout, params, data, terms
         )
@@ -109,6 +113,9 @@ class Vecchia(Likelihood):
         self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
     ) -> Objectives:
         terms = self.terms(model, data, None, layout.fixed)
+        if data.sites.error is not None:
+            plain = KnownErrorObjective(layout, data, Conditionals.of_vecchia(terms))
+            return Objectives(plain, plain, pairs, 1e-7, terms.n_merged)
         if terms.has_intervals:
             few = IntervalObjective(
                 model, layout, data, terms.nearest(_PILOT_NEIGHBORS), _PILOT_TERMS

@@ -51,7 +51,8 @@ class VecchiaTerms(eqx.Module):
         reader: Takes a `Data.cube` to the table of the terms' values.
         shape: That of the cube.
         n_merged: How many observations were merged with another at their place.
-        has_intervals: Whether some are counts, exact zeros or limits. The width is then 1.
+        has_intervals: Whether some are counts, exact zeros or limits, or have known errors. The
+            width is then 1.
     """
 
     points: Float[np.ndarray, "terms axes"]
@@ -72,6 +73,8 @@ class VecchiaTerms(eqx.Module):
         entries = _Entries(model, data, fixed)
         groups = [group for group in same_gaps(values) if not np.isnan(values[group[0]]).all()]
         is_interval = interval_mask(model, data) if has_intervals(model, data) else None
+        if data.sites.error is not None:
+            is_interval = np.broadcast_to(data.sites.error > 0, values.shape)
         width = _width([len(group) for group in groups], data.n_observed)
         width = width if is_interval is None else 1
         parts, offset = [], 0
@@ -172,7 +175,8 @@ class _Entries:
         self._site, self._variable = np.divmod(np.arange(len(points) * count), count)
         self._search, self._rank = search, _ranks(points, search)
         self._by_name = np.argsort(np.argsort(data.variables or [""]))
-        self._noiseless = np.broadcast_to(("nugget" in fixed) & (model.nugget == 0), count)
+        may_be_noiseless = "nugget" in fixed and sites.error is None
+        self._noiseless = np.broadcast_to(may_be_noiseless & (model.nugget == 0), count)
 
     def chain(
         self,

@@ -1,7 +1,8 @@
 """What kriging conditions on: scaled residuals, averaged over the observations at each place.
 
 The mean of m observations at a place holds all that they say about the signal, with noise/m.
-Averaging first keeps the system regular when there is no nugget.
+Averaging first keeps the system regular when there is no nugget. Observations with known errors are
+weighted by their precision.
 """
 
 import dataclasses
@@ -21,6 +22,8 @@ from jaxsk.geometry import Space
 from jaxsk.geometry.neighbors import Index
 from jaxsk.prediction.kriging.moments import Moments
 
+_LEAST_NOISE = 1e-10  # beside known errors, which keeps every weight finite
+
 
 class Signal(NamedTuple):
     """The best linear predictor of the scaled signal, and the covariance of its errors."""
@@ -33,14 +36,15 @@ class Signal(NamedTuple):
 class ConditioningData:
     """One entry for each variable at each place, in replicates that have the same gaps.
 
-    Entries are sorted by variable, and then by place.
+    Entries are sorted by variable, and then by place. `noise` is the variance of each about the
+    signal.
     """
 
     places: Places
     replicates: Index
     place: Int[np.ndarray, " entries"]
     variable: Int[np.ndarray, " entries"]
-    count: Float[np.ndarray, " entries"]
+    noise: Float[np.ndarray, " entries"]
     values: Float[np.ndarray, "entries replicates"]
     stretch: Float[np.ndarray, "dim dim"] | None = None
 
@@ -56,7 +60,7 @@ class ConditioningData:
         return points if self.stretch is None else points @ self.stretch
 
     def variances(self, moments: Moments) -> Float[np.ndarray, " entries"]:
-        return 1 - moments.noise[self.variable] * (1 - 1 / self.count)
+        return 1 - (moments.noise[self.variable] - self.noise)
 
 
 class Observations:
@@ -67,6 +71,7 @@ class Observations:
         exact_place: The place of each site, and −1 where nothing was observed.
         place: The same, but places that the model cannot tell apart count as one.
         patterns: Groups of replicates that have the same gaps.
+        weight, noise: A site's observation of a variable varies about the signal by noise/weight.
     """
 
     def __init__(self, moments: Moments, data: Data) -> None:
@@ -78,18 +83,24 @@ class Observations:
         self.exact_place = _place_of_sites(self.places, data)
         self.place = np.append(_merged(self.places, moments), -1)[self.exact_place]
         self.patterns = same_gaps(data.cube)
+        self.weight, self.noise = np.ones(len(data.sites)), moments.noise
+        if data.sites.error is not None:
+            own = moments.noise + (data.sites.error / moments.sd) ** 2
+            self.weight, self.noise = 1 / np.maximum(own, _LEAST_NOISE), np.ones(1)
 
     def __iter__(self) -> Iterator[ConditioningData]:
         for replicates in self.patterns:
             variable, site = np.nonzero(~np.isnan(self.residuals[..., replicates[0]].T))
             keys = variable * len(self.places) + self.place[site]
-            keys, entry, count = np.unique(keys, return_inverse=True, return_counts=True)
+            keys, entry = np.unique(keys, return_inverse=True)
+            count = np.bincount(entry, self.weight[site], len(keys))
+            own = self.residuals[site[:, None], variable[:, None], replicates]
             values = np.zeros((len(keys), len(replicates)))
-            np.add.at(values, entry, self.residuals[site[:, None], variable[:, None], replicates])
+            np.add.at(values, entry, own * self.weight[site, None])
             variable, place = np.divmod(keys, len(self.places))
-            values /= count[:, None]
+            means, noise = values / count[:, None], self.noise[variable] / count
             yield ConditioningData(
-                self.places, replicates, place, variable, count, values, self._stretch
+                self.places, replicates, place, variable, noise, means, self._stretch
             )
 
 

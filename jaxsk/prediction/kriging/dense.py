@@ -20,7 +20,7 @@ def krige(
     runner: TargetBatches,
 ) -> Signal:
     """With K = LLᵀ and w = L⁻¹c, the mean is wᵀL⁻¹z and the error's covariance C(0) − wᵀw."""
-    whitener, each = _whitener(moments, known), np.arange(len(moments.sd))
+    whitener, each = inverse_factor(moments, known), np.arange(len(moments.sd))
     whitened = whitener @ known.values
 
     def solve(batch: np.ndarray) -> Signal:
@@ -41,7 +41,7 @@ def drop_each_place(moments: Moments, known: ConditioningData) -> Signal:
     With Q = K⁻¹, the entries B of a place have errors Q_BB⁻¹(Qz)_B, whose covariance is Q_BB⁻¹
     (Dubrule, 1983).
     """
-    whitener = _whitener(moments, known)
+    whitener = inverse_factor(moments, known)
     precision = whitener.T @ whitener
     entry = np.full((len(known.places), len(moments.sd)), -1)
     entry[known.place, known.variable] = np.arange(len(known))
@@ -49,10 +49,12 @@ def drop_each_place(moments: Moments, known: ConditioningData) -> Signal:
     blocks = precision[entry[:, :, None], entry[:, None, :]]
     covariance = np.linalg.inv(np.where(seen & seen.mT, blocks, identity))
     mean = known.values[entry] - covariance @ ((precision @ known.values)[entry] * seen)
-    return Signal(mean, covariance - identity * (moments.noise / known.count[entry])[..., None])
+    return Signal(mean, covariance - identity * known.noise[entry][..., None])
 
 
-def _whitener(moments: Moments, known: ConditioningData) -> Float[np.ndarray, "entries entries"]:
+def inverse_factor(
+    moments: Moments, known: ConditioningData
+) -> Float[np.ndarray, "entries entries"]:
     """L⁻¹. Triangular solves would wake BLAS's threads for the smallest system; products do not."""
     n, points, variable = len(known), known.points, known.variable
     matrix, step = np.zeros((n, n), order="F"), max(1, min(128, _BATCH // n))

@@ -7,6 +7,7 @@ from scipy import sparse
 from jaxsk._core.errors import InputError
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
+from jaxsk.data.measurement import needs_gaussian_values
 from jaxsk.models import Model
 from jaxsk.prediction.kriging import dense, local
 from jaxsk.prediction.kriging.batches import TargetBatches
@@ -25,19 +26,24 @@ class Kriging:
 
     Attributes:
         neighbors: How many places of each variable serve a target; `None` for all.
+        moments, observations: The model and the data, scaled to variance 1.
     """
 
-    def __init__(self, model: Model, data: Data, neighbors: int | None, n_targets: int) -> None:
-        self._data, self._moments = data, Moments(model, data.sites.space)
-        self._observations = Observations(self._moments, data)
-        self.neighbors = _neighbors(self._observations, neighbors, n_targets)
+    def __init__(
+        self, model: Model, data: Data, neighbors: int | None, n_targets: int, noise: bool = True
+    ) -> None:
+        if data.sites.error is not None and model.is_multivariate:
+            raise needs_gaussian_values("Cokriging")
+        self._data, self.moments = data, Moments(model, data.sites.space)
+        self.observations, self._with_noise = Observations(self.moments, data), noise
+        self.neighbors = _neighbors(self.observations, neighbors, n_targets)
 
     def at(self, sites: Sites, bar: Progress) -> Normal:
         """The law of a new observation at each site."""
-        moments, points = self._moments, sites.points
-        runner = TargetBatches(bar, len(sites) * len(self._observations.patterns))
+        moments, points = self.moments, sites.points
+        runner = TargetBatches(bar, len(sites) * len(self.observations.patterns))
         mean, variance = self._margins(len(sites))
-        for known in filter(len, self._observations if len(sites) else ()):
+        for known in filter(len, self.observations if len(sites) else ()):
             if self.neighbors is None:
                 signal = dense.krige(moments, known, points, runner)
             else:
@@ -45,12 +51,13 @@ class Kriging:
             self._store(signal, known, mean, variance)
         trend = np.broadcast_to(moments.trend(sites), mean.shape)
         mean = trend + moments.sd * mean
-        self._pin(points, trend, mean, variance)
-        return self._law(mean, variance)
+        if self._data.sites.error is None:
+            self._pin(points, trend, mean, variance)
+        return self._law(mean, variance, sites)
 
     def drop_one(self, bar: Progress) -> Normal:
         """The law of each observation, given those at all other sites."""
-        moments, observations = self._moments, self._observations
+        moments, observations = self.moments, self.observations
         points = observations.places.points
         runner = TargetBatches(bar, len(points) * len(observations.patterns))
         mean, variance = self._margins(len(self._data.sites))
@@ -63,7 +70,8 @@ class Kriging:
             signal = Signal(*(part[observations.place] for part in signal))
             _add_other_sites(signal, moments, observations, known)
             self._store(signal, known, mean, variance)
-        return self._law(moments.trend(self._data.sites) + moments.sd * mean, variance)
+        sites = self._data.sites
+        return self._law(moments.trend(sites) + moments.sd * mean, variance, sites)
 
     def _margins(self, n_targets: int) -> tuple[np.ndarray, np.ndarray]:
         """The scaled mean and variance, which stand where a replicate has no data."""
@@ -75,13 +83,13 @@ class Kriging:
     ) -> None:
         mean[known.replicates] = np.moveaxis(signal.mean, -1, 0)
         error = np.maximum(np.einsum("taa->ta", signal.error), 0.0)
-        variance[known.replicates] = np.minimum(error + self._moments.noise, 1.0)
+        variance[known.replicates] = np.minimum(error + self.moments.noise, 1.0)
 
     def _pin(
         self, points: np.ndarray, trend: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> None:
         """At an observed site, with no nugget, puts the datum and variance 0 without rounding."""
-        places, exact = self._observations.places, self._moments.noise == 0
+        places, exact = self.observations.places, self.moments.noise == 0
         near = np.flatnonzero(((variance < 1e-3) & exact).any(axis=(0, 2)))
         chord, place = places.tree.query(
             points[near], distance_upper_bound=places.resolution + 1e-99
@@ -89,7 +97,7 @@ class Kriging:
         hits, place = near[chord == 0], place[chord == 0]
         if not len(hits):
             return
-        cube, label = self._data.cube, self._observations.exact_place
+        cube, label = self._data.cube, self.observations.exact_place
         site = np.flatnonzero(label >= 0)
         shape = len(places), len(label)
         members = sparse.csr_array((np.ones(len(site)), (label[site], site)), shape=shape)[place]
@@ -100,18 +108,21 @@ class Kriging:
 
         count = total(np.ones(1))
         pinned, count = exact & (count > 0), np.maximum(count, 1)
-        shift = trend[:, hits] - total(self._moments.trend(self._data.sites)) / count
+        shift = trend[:, hits] - total(self.moments.trend(self._data.sites)) / count
         mean[:, hits] = np.where(pinned, total(cube) / count + shift, mean[:, hits])
         variance[:, hits] = np.where(pinned, 0.0, variance[:, hits])
 
-    def _law(self, mean: np.ndarray, variance: np.ndarray) -> Normal:
-        """With the axes that the data's values have."""
+    def _law(self, mean: np.ndarray, variance: np.ndarray, sites: Sites) -> Normal:
+        """With the axes that the data's values have, and with or without the targets' noise."""
+        if not self._with_noise:
+            variance = np.maximum(variance - self.moments.noise, 0.0)
+        elif sites.error is not None:
+            variance = variance + (sites.error[:, None] / self.moments.sd) ** 2
         if not np.isfinite(mean).all():
-            name = type(self._moments.model).__name__
+            name = type(self.moments.model).__name__
             raise InputError(f"The covariance of this {name} is not finite: check its parameters.")
-        shape = list(self._data.values.shape)
-        shape[-1 if self._data.variables is None else -2] = mean.shape[1]
-        return Normal(mean.reshape(shape), (variance * self._moments.sd**2).reshape(shape))
+        shape = self._data.shape_at(mean.shape[1])
+        return Normal(mean.reshape(shape), (variance * self.moments.sd**2).reshape(shape))
 
 
 def _neighbors(observations: Observations, asked: int | None, n_targets: int) -> int | None:
@@ -147,9 +158,10 @@ def _add_other_sites(
         np.add.at(totals, group, values)
         return totals[group] - values
 
-    count = of_others(seen * 1.0)
-    given, count = count > 0, np.maximum(count, 1)
-    others, noise = of_others(own) / count, moments.noise[:, None] / count
+    weight = observations.weight[shared, None, None]
+    given = of_others(seen * 1.0) > 0
+    count = np.where(given, of_others(seen * weight), 1.0)
+    others, noise = of_others(own * weight) / count, observations.noise[:, None] / count
     mean, error = signal.mean[shared], signal.error[shared]
     spread = (error + np.eye(len(moments.sd)) * noise) * (given & given.mT)
     gain = error @ np.linalg.pinv(spread, hermitian=True)

@@ -26,6 +26,7 @@ class TargetMargins:
 
     def __init__(self, model: Model, effect: Values, exposure: Values) -> None:
         self.model, self.effect, self.exposure = model, effect.ravel(), exposure.ravel()
+        self.shape = effect.shape
         self.margin = model.location_rule.margin_at(0.0)
         with own_settings():
             self.gaussian = standard_field(model)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,24 +15,28 @@ from jaxsk.latent.checks import check_targets
 from jaxsk.latent.observations import normal_scores, values_at
 from jaxsk.models import Model
 from jaxsk.prediction.blocked_laws import Blocked
+from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
+from jaxsk.prediction.kriging.universal import Design, UniversalKriging
 from jaxsk.prediction.latent.count_laws import CountLaws
 from jaxsk.prediction.latent.intervals import BATCH, N_NODES, tabulate_intervals
 from jaxsk.prediction.latent.margin_laws import ContinuousLaws, TargetMargins
 from jaxsk.prediction.latent.neighborhoods import (
     LatentEntries,
     LatentJobs,
-    latent_data,
     neighbor_ends,
 )
 from jaxsk.prediction.latent.scores import FieldScores, NormalScores, ScoreLaws
 from jaxsk.prediction.latent.setting import LatentSetting, pinned_values
 from jaxsk.prediction.latent.squares import KEPT, N_SQUARE_NODES, tabulate_squares
-from jaxsk.prediction.laws import Law, Normal, Values
+from jaxsk.prediction.latent.widened import RankWarp, WidenedScores
+from jaxsk.prediction.laws import Law, Values
 from jaxsk.prediction.optimal import PARTICLES, Optimal
 from jaxsk.prediction.particles.tabulated import Tables, Tabulated, blank_tables
+from jaxsk.prediction.request import PLAIN, Request
 
 _INTERVAL_NEIGHBORS, _SQUARE_NEIGHBORS = 40, 20
+Scores: TypeAlias = Callable[[Index], ScoreLaws]  # those of some entries
 
 
 class LatentPredictor:
@@ -46,15 +50,22 @@ class LatentPredictor:
         n_targets: int,
         rng: np.random.Generator,
         particles: int | None,
+        request: Request = PLAIN,
     ) -> None:
         self._model, self._data, self._setting = model, data, LatentSetting(model, data)
-        setting = self._setting
+        setting, self._request = self._setting, request
         self.notes, self.mc_error = list(setting.notes), np.zeros(())
         self.particles: int | None = None
-        self._inner: Optimal | None = None
+        self._inner: Optimal | Kriging | UniversalKriging | None = None
+        self._trend: UniversalKriging | None = None
+        design = Design.of(model, data.sites)
         if not setting.is_local:
             neighbors = as_neighbors(neighbors, setting.field.is_gaussian)
-            points = latent_data(data, setting.intervals.low)
+            points = setting.nearest_to_zero(data)
+            if setting.field.is_gaussian:
+                self._inner = request.kriging(setting.field, points, neighbors, n_targets, design)
+                self.neighbors = self._inner.neighbors
+                return
             self._inner = Optimal(setting.field, points, neighbors, n_targets, rng, particles)
             self.neighbors, self.particles = self._inner.neighbors, self._inner.particles
             return
@@ -71,6 +82,11 @@ class LatentPredictor:
         elif setting.has_intervals:
             self.notes.append(
                 "Counts, zeros and limits were conditioned on by expectation propagation."
+            )
+        if request.trend:
+            points = setting.nearest_to_zero(data)
+            self._trend = UniversalKriging(
+                setting.field, points, None, n_targets, request.noise, design
             )
 
     def at(self, sites: Sites, bar: Progress) -> Law:
@@ -96,21 +112,21 @@ class LatentPredictor:
 
     def _law(self, sites: Sites, bar: Progress, fixed: Values, drop: bool) -> Law:
         model, data, rule = self._model, self._data, self._model.location_rule
-        shape = list(data.values.shape)
-        shape[-1 if data.variables is None else -2] = len(sites)
+        shape = data.shape_at(len(sites))
         columns = (
             np.broadcast_to(each[..., 0], fixed.shape)
             for each in (rule.effect(sites), rule.exposure(sites))
         )
         margins, fixed = TargetMargins(model, *columns), fixed.ravel()
         if self._inner is None:
-            scores, errors = self._local_scores(sites, bar, drop)
+            scores, errors, variance = self._local_scores(sites, bar, drop)
         else:
-            scores, errors, certain = self._inner_scores(self._inner, sites, bar, drop)
+            scores, errors, variance, certain = self._inner_scores(self._inner, sites, bar, drop)
             rounded = ~np.isnan(certain) & np.isnan(fixed)
             fixed[rounded] = values_at(
                 model, certain[rounded], margins.effect[rounded], margins.exposure[rounded]
             )
+        scores = self._widened(scores, None if drop else sites, variance.reshape(margins.shape))
         kind = CountLaws if margins.margin.is_discrete else ContinuousLaws
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             law = Blocked.of(
@@ -128,25 +144,43 @@ class LatentPredictor:
         )
         return law
 
+    def _widened(self, scores: Scores, sites: Sites | None, variance: Values) -> Scores:
+        """With the request's calibration, and with what an unknown trend adds to intervals.
+
+        That is the share which it would add to exact values at the same sites.
+        """
+        widening = self._request.widening
+        if widening is None and self._trend is None:
+            return scores
+        slopes = np.ones((2, *variance.shape))
+        if widening is not None:
+            slopes *= widening(sites, variance)
+        if self._trend is not None:
+            simple, _, added = self._trend.parts(sites, Progress("", False))
+            slopes *= np.sqrt(1 + added / np.where(simple.variance > 0, simple.variance, np.inf))
+        near, far = slopes.reshape(2, -1, 1)
+        return lambda entries: WidenedScores(scores(entries), RankWarp(near[entries], far[entries]))
+
     def _inner_scores(
-        self, inner: Optimal, sites: Sites, bar: Progress, drop: bool
-    ) -> tuple[Callable[[Index], ScoreLaws], Values, Values]:
-        """Those of the field's own predictor, their errors in sds, and any that are certain."""
+        self, inner: Optimal | Kriging | UniversalKriging, sites: Sites, bar: Progress, drop: bool
+    ) -> tuple[Scores, Values, Values, Values]:
+        """Those of the field's own predictor, their errors in sds, variances, and certain ones."""
         field = self._setting.field
         law: Any = inner.drop_one(bar) if drop else inner.at(sites, bar)
-        self.notes += inner.notes
         is_certain = law.variance.ravel() == 0
         certain = np.full(is_certain.shape, np.nan)
         certain[is_certain] = normal_scores(field, law.mean.ravel()[is_certain])
+        if not isinstance(inner, Optimal):
+            errors = np.zeros(is_certain.shape)
+            return functools.partial(NormalScores.among, law), errors, law.variance, certain
+        self.notes += inner.notes
         errors = inner.mc_error.ravel() / np.sqrt(np.where(is_certain, 1.0, law.variance.ravel()))
-        if isinstance(law, Normal):
-            return functools.partial(NormalScores.among, law), errors, certain
-        return lambda entries: FieldScores(law.block(entries), field), errors, certain
+        return lambda some: FieldScores(law.block(some), field), errors, law.variance, certain
 
     def _local_scores(
         self, sites: Sites, bar: Progress, drop: bool
-    ) -> tuple[Callable[[Index], ScoreLaws], Values]:
-        """Those from each target's nearest neighbours, and their errors in sds."""
+    ) -> tuple[Scores, Values, Values]:
+        """Those from each target's nearest neighbours, their errors in sds, and rough variances."""
         setting, total, done = self._setting, self._data.n_replicates * len(sites), 0
         tables = blank_tables(total, N_SQUARE_NODES if setting.df else N_NODES, np.float64)
         errors, k = np.zeros(total), self._k
@@ -159,6 +193,8 @@ class LatentPredictor:
             found = known.around(sites.points[some], k, entries.of_site[some, 0] if drop else None)
             found = np.pad(found, ((0, 0), (0, -k % 8)), constant_values=-1)  # few sizes to compile
             matrix = setting.correlations(known, entries.points, found, sites.points[some])[each]
+            if not self._request.noise:
+                matrix[:, -1, -1] -= self._model.nugget
             jobs = LatentJobs(
                 matrix,
                 *(neighbor_ends(end, found[each], replicate) for end in (known.low, known.high)),
@@ -179,6 +215,8 @@ class LatentPredictor:
             errors[where], done = errors_here, done + len(where)
             bar.update(done / total)
         field = setting.field if setting.df else setting.gaussian
-        return lambda entries: FieldScores(
-            Tabulated.among(tables, None, entries), field, bool(setting.df)
-        ), errors
+
+        def scores(entries: Index) -> ScoreLaws:
+            return FieldScores(Tabulated.among(tables, None, entries), field, bool(setting.df))
+
+        return scores, errors, tables.spread**2

@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 import jax
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from jaxsk._backend.batches import map_entries
 from jaxsk.latent.observations import normal_scores, values_at
@@ -29,6 +29,9 @@ class ScoreLaws(Protocol):
     def at_rank(self, x: Rows) -> Rows:
         """The quantile at the chance Φ(x)."""
 
+    def rank(self, g: Rows) -> Rows:
+        """The inverse of `at_rank`."""
+
 
 class NormalScores(Normal):
     """Kriged scores, which are normal."""
@@ -41,6 +44,9 @@ class NormalScores(Normal):
 
     def at_rank(self, x: Rows) -> Rows:
         return self.mean + np.sqrt(self.variance) * x
+
+    def rank(self, g: Rows) -> Rows:
+        return (g - self.mean) / np.sqrt(self.variance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +75,10 @@ class FieldScores:
         if self.field.is_gaussian:
             return t
         return np.where(np.isinf(x), x, normal_scores(self.field, np.exp(t) if self.in_logs else t))
+
+    def rank(self, g: Rows) -> Rows:
+        below, above = self.cdf(g), self.exceedance(g)
+        return np.where(below < above, ndtri(below), -ndtri(above))
 
     def _variable(self, g: Rows) -> Rows:
         if self.field.is_gaussian:

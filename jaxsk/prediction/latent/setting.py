@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError
+from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
 from jaxsk.geometry.neighbors import Index
 from jaxsk.latent.checks import check_values
@@ -63,6 +64,11 @@ class LatentSetting:
             if self.is_local or not model.nugget
             else []
         )
+
+    def nearest_to_zero(self, data: Data) -> Data:
+        """The data as latent points, with their covariates. An interval gives its likeliest."""
+        points = np.clip(0.0, self.intervals.low, self.intervals.high)
+        return evolve(data, values=points.reshape(data.values.shape), censored=None)
 
     def correlations(
         self, known: LatentEntries, points: np.ndarray, found: Index, targets: np.ndarray
