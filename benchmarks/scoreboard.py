@@ -3,7 +3,7 @@
 Each split holds out a random 30% of up to 1,000 sites, and every method sees the rest alone. None
 gets a covariate. The baseline is the better, in each survey, of ordinary kriging of the values and
 of their logs. Longitudes and latitudes are projected for it and for GPBoost, which has a Matérn
-correlation of smoothness 3/2 and a Gaussian likelihood, in the form that was better for the baseline.
+correlation of smoothness 3/2 and a Gaussian likelihood, in the baseline's better form.
 """
 
 import functools
@@ -107,5 +107,6 @@ if __name__ == "__main__":
     own, gpboost, coverage, _, counts, _ = np.array([each[3:] for each in rows]).T
     print(
         f"Geometric means: auto {np.exp(np.log(own).mean()):.3f}, GPBoost "
-        f"{np.exp(np.log(gpboost).mean()):.3f}. Coverage {np.average(coverage, weights=counts):.1%}."
+        f"{np.exp(np.log(gpboost).mean()):.3f}. "
+        f"Coverage {np.average(coverage, weights=counts):.1%}."
     )

@@ -1,4 +1,4 @@
-"""The targets of `jaxsk predict` and `jaxsk map`: a grid, the cells of a raster, or the rows of a file."""
+"""The targets of a command: a grid, the cells of a raster, or the rows of a file."""
 
 import argparse
 from typing import Any

@@ -186,7 +186,8 @@ class AutoResult:
         return (
             f"{part.strip()} site was predicted from the others. The mean error is "
             f"{found['mae']:.3g}, and the 90% intervals hold {found['coverage90']:.0%} of the "
-            f"values. The CRPS, which scores both, is {found['crps']:.3g}: {skill} than with no map."
+            f"values. The CRPS, which scores both, is {found['crps']:.3g}: "
+            f"{skill} than with no map."
         )
 
     @functools.cached_property

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,6 @@ def test_bad_input_gets_one_line_and_status_2(command, options, cause, capsys):
 
 def test_the_demo_ends_with_a_map(tmp_path, capsys):
     assert main(["demo", "--plot", str(tmp_path / "map.png")]) == 0
-    lines = capsys.readouterr().out.splitlines()
-    gaussian, *others = map(float, next(x for x in lines if x.startswith("log lik")).split()[2:])
-    assert min(others) > gaussian
+    words = " ".join(capsys.readouterr().out.split())
+    assert int(re.search(r"(\d+)% better than with no map", words)[1]) > 50
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")

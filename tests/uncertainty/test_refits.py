@@ -221,3 +221,18 @@ def test_compare_takes_models_or_saved_fits(command, data, result, tmp_path, cap
     assert main(["compare", *paths]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()[1:]] == paths[::-1]
     assert main(["compare", command[0]]) == 2
+
+
+def test_a_region_of_few_ranges_gets_intervals_that_reach_towards_longer_ones():
+    x, y = np.random.default_rng(0).random((2, 300))
+    key, sites = jax.random.key(0), sk.Sites(x=x, y=y)
+    for lengthscale, is_small in [(0.02, False), (0.2, True)]:
+        data = sk.simulate(sk.Gaussian(sk.Exponential(lengthscale)), sites, key=key)
+        result = sk.fit(sk.Gaussian(sk.Exponential()), data, sk.Nearest(4), fixed="nugget")
+        ours, plain = (sk.godambe(result, key=key, calibrate=c) for c in (True, False))
+        assert ours.std_errors == plain.std_errors
+        assert (ours.intervals() != plain.intervals()) == is_small
+    for name in ("loc", "lengthscale"):
+        assert ours.intervals()[name][1] > plain.intervals()[name][1]
+        for end in ours.intervals()[name]:
+            assert sk.wald_test(ours, **{name: end}).p_value == pytest.approx(0.05)
