@@ -19,7 +19,7 @@ CASES = {
     "student-t": (sk.StudentT(LATENT, beta=[0.5], df=5.0), 400, 200),
     "skew-gaussian": (sk.SkewGaussian(LATENT, beta=[0.5], skew=2.0), 400, 200),
     "tukey-h": (sk.TukeyH(LATENT, beta=[0.5], tail=0.15), 400, 200),
-    "few-ranges": (sk.StudentT(sk.Exponential(0.15), df=5.0), 300, 200),
+    "few-ranges": (sk.StudentT(sk.Exponential(0.15), df=5.0), 200, 200),
     "two-piece-gaussian": (sk.TwoPieceGaussian(LATENT, skew=0.5), 200, 10),
 }
 

@@ -43,9 +43,9 @@ class BlockPoints(NamedTuple):
 
     @classmethod
     def of(
-        cls, blocks: Any, model: Model, data: Data, count: int | None, covariates: Any
+        cls, blocks: Any, model: Model, data: Data, given: Data, count: int | None, covariates: Any
     ) -> "BlockPoints":
-        """The arguments are those of `predict_blocks`."""
+        """For a model of `data`, which the user has `given` perhaps in another CRS."""
         if isinstance(blocks, Sites):
             places, (points, block) = blocks, _in_cells(blocks, count or _IN_CELL)
             area = _areas(points)
@@ -58,10 +58,10 @@ class BlockPoints(NamedTuple):
             block = np.repeat(np.arange(len(blocks)), [len(each) for each in blocks])
             places, area = _centres(points, block), np.ones(len(block))
         else:
-            points, block = _in_polygons(blocks, data.sites, count or _IN_POLYGON)
+            points, block = _in_polygons(blocks, given.sites, count or _IN_POLYGON)
             places, area = _centres(points, block), _areas(points)
         if covariates is not None:
-            points = with_covariates(points, data, covariates, (len(points),))
+            points = with_covariates(points, given, covariates, (len(points),))
         is_kept = points.complete
         if not is_kept.any():
             raise InputError("Every block is masked or lacks a covariate: check the rasters.")

@@ -77,7 +77,7 @@ class Blocked:
         shape = result.shape[result.ndim - self.mean.ndim :]
         owner = np.broadcast_to(np.arange(self.mean.size).reshape(self.mean.shape), shape).ravel()
         rows, results = arguments.reshape(-1, len(owner)), result.reshape(-1, len(owner))
-        for columns in _blocks(self.variance.ravel()[owner] > 0):
+        for columns in _blocks((self.variance.ravel()[owner] > 0) & ~np.isnan(rows).all(axis=0)):
             call = getattr(self.block(owner[columns]), method)
             shift, step = self.shift.flat[owner[columns]], _ARGUMENTS // len(columns)
             before, after = (0.0, shift) if method == "quantile" else (shift, 0.0)

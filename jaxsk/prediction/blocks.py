@@ -58,12 +58,12 @@ def predict_blocks(
         >>> sk.predict_blocks(result, [sk.Sites(x=np.linspace(10, 20, 50))]).mean.shape
         (1,)
     """
-    result = getattr(result, "result", result)
+    given, result = result, getattr(result, "result", result)
     if not hasattr(result, "doubts"):
         raise InputError(f"predict_blocks takes what fit or auto gives, not {result!r:.60}.")
     model, data = prepare(result.model, result.data, None), result.data
     count = None if points is None else as_count(points, "points")
-    found = BlockPoints.of(blocks, model, data, count, covariates)
+    found = BlockPoints.of(blocks, model, data, given.data, count, covariates)
     places = found.places[found.wanted]
     with Progress("Predicting blocks", progress) as bar:
         if model.is_gaussian and not model.is_multivariate and data.censored is None:

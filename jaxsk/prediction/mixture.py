@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -58,14 +58,23 @@ class Mixture:
         parts = np.stack([law.logpdf(z) for law in self.laws], axis=-1)
         return logsumexp(parts, axis=-1, b=self.weights)
 
-    @np.errstate(invalid="ignore", divide="ignore")
     def quantile(self, p: Values) -> Values:
-        """It lies between the least and the greatest quantile of the parts."""
+        """The last few are kept, since a map and its pictures ask for the same."""
+        return self._search(p) if np.ndim(p) else self._kept_quantile(float(p)).copy()
+
+    @functools.cached_property
+    def _kept_quantile(self) -> Callable[[float], Values]:
+        search = dataclasses.replace(self)._search  # of a copy, which makes no cycle
+        return functools.lru_cache(maxsize=4)(lambda p: search(np.array(p)))
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def _search(self, p: Values) -> Values:
+        """A quantile lies between the least and the greatest quantile of the parts."""
         low = high = self.laws[0].quantile(p)
         for law in self.laws[1:]:
             own = law.quantile(p)
             low, high = np.minimum(low, own), np.maximum(high, own)
-        at_low = self.cdf(low)
+        at_low = self._cdf_where(low < high, low)
         high = np.where((at_low >= p) & (p < 1), low, high)  # as at an atom
         return self._least_count(p, low, high) if self.counts else self._root(p, low, high, at_low)
 
@@ -93,25 +102,33 @@ class Mixture:
         pairs = zip(self.weights, self.laws, strict=True)
         return np.minimum(sum(weight * getattr(law, method)(z) for weight, law in pairs), 1.0)
 
+    def _cdf_where(self, is_wanted: np.ndarray, z: Values) -> Values:
+        """NaN elsewhere, for which costly distributions do no work."""
+        return self.cdf(np.where(is_wanted, z, np.nan))
+
     def _least_count(self, p: Values, low: Values, high: Values) -> Values:
         while np.any(is_open := (high - low > 1) & (high < 2**52)):
             middle = np.where(is_open, np.floor((low + high) / 2), low)
-            reaches = self.cdf(middle) >= p
-            low, high = np.where(reaches, low, middle), np.where(reaches & is_open, middle, high)
+            reaches = self._cdf_where(is_open, middle) >= p
+            low, high = np.where(reaches, low, middle), np.where(reaches, middle, high)
         return high
 
     def _root(self, p: Values, low: Values, high: Values, at_low: Values) -> Values:
-        """The Illinois method, on normal scores, in which a cdf is nearly a straight line."""
+        """The Illinois method, on normal scores, in which a cdf is nearly a straight line.
+
+        Positive values, which may be very skewed, are taken by their logarithms.
+        """
         goal, best, side = ndtri(p), high, np.zeros(high.shape)
-        below, above = ndtri(at_low) - goal, ndtri(self.cdf(high)) - goal
+        below, above = ndtri(at_low) - goal, ndtri(self._cdf_where(low < high, high)) - goal
         is_open = (low < high) & np.isfinite(high - low) & (above > _TOLERANCE)
         for _ in range(_MOST_STEPS):
             if not is_open.any():
                 break
             share = below / (below - above)
             share = np.where((share > 0) & (share < 1), share, 0.5)
-            best = np.where(is_open, low + share * (high - low), best)
-            miss = ndtri(self.cdf(best)) - goal
+            between = np.where(low > 0, low * (high / low) ** share, low + share * (high - low))
+            best = np.where(is_open, between, best)
+            miss = ndtri(self._cdf_where(is_open, best)) - goal
             is_open &= (np.abs(miss) > _TOLERANCE) & (low < best) & (best < high)
             is_high = miss > 0
             below = np.where(is_high, below / np.where(side > 0, 2, 1), miss)

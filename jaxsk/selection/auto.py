@@ -63,29 +63,26 @@ def auto(
     with Progress("Choosing a model", progress) as bar:
         search = Search(Candidates(data, found), sample, bar)
         best = search.run()
-        members = search.average(best) if sample is data else [best]
-        bar.update(0.9, "calibrating")
+        bar.update(0.9, "finishing")
         with warnings.catch_warnings(action="ignore", category=InputWarning):
+            if sample is data:
+                members = search.average(best)
+                results = [each.result for each in members]
+            else:
+                finalists = [best] if is_costly else search.finalists(best)
+                best, whole = _best_on_all(finalists, data)
+                members, results = [best], [whole]
             calibrations, parts = zip(
                 *(_calibrated(each.result, key) for each in members), strict=True
             )
             held_out = mixed(parts, [1.0] * len(parts), has_counts(best.result.model))
             validation = scores(held_out, best.result.data, key=key)
-            results = tuple(each.result for each in members)
-            if sample is not data:
-                bar.update(0.95, "fitting all the data")
-                results = (_refitted(best, data),)
-                inflation = (
-                    calibrations[0].inflation / Calibration.for_estimates(best.result).inflation
-                )
-                inflation *= Calibration.for_estimates(results[0]).inflation
-                calibrations = (calibrations[0]._replace(inflation=inflation),)
         bar.update(1.0)
     validation["skill"] = 1 - validation["crps"] / _crps_without_a_map(sample)
     result = AutoResult(
         data=data,
         kind=found.name.lower(),
-        results=results,
+        results=tuple(results),
         calibrations=tuple(tuple(each) for each in calibrations),
         rows=tuple(tuple(row) for row in _rows(search, members)),
         scores=validation,
@@ -128,10 +125,12 @@ def _calibrated(result: FitResult, key: Any) -> tuple[Calibration, Prediction]:
     return calibration, held_out
 
 
-def _refitted(best: Trial, data: Data) -> FitResult:
-    """The best model on all the data, from its estimates on the sample."""
-    _, data, fixed = build(best.choice, data)
-    return fit_jointly(best.result.model, data, fixed)
+def _best_on_all(finalists: list[Trial], data: Data) -> tuple[Trial, FitResult]:
+    """Each is fitted to all the data, from its estimates on the sample, and the best BIC wins."""
+    fits = [
+        (each, fit_jointly(each.result.model, *build(each.choice, data)[1:])) for each in finalists
+    ]
+    return max(fits, key=lambda fit: 2 * fit[1].loglik - fit[0].size * np.log(data.n_observed))
 
 
 def _crps_without_a_map(data: Data) -> float:

@@ -34,14 +34,10 @@ from jaxsk.prediction.latent.widened import RankWarp
 from jaxsk.prediction.request import Request
 from jaxsk.special.normal import normal_logpdf
 
-_LOCAL = (
-    (12, 2.0),
-    (12, 6.0),
-    (32, 2.0),
-    (32, 6.0),
-    (96, 3.0),
-)  # neighbours, and the prior's weight
+# A number of neighbours, and the prior's weight.
+_LOCAL = ((12, 2.0), (12, 6.0), (32, 1.0), (32, 6.0), (96, 1.0))
 _TAILS, _MIDDLES = (1.5, 2.5, 4.0), np.geomspace(0.4, 1.25, 20)
+_FLOOR = 0.25  # observations of the usual size, which keep a scale above 0
 _CLEAR_GAIN = 3.0  # in log likelihood, for each of the two
 _FEWEST, _MOST = 50, 3000  # innovations from which they are chosen
 
@@ -158,7 +154,8 @@ class LatentInnovations:
             distance, place = self._tree.query(points[part], ranks)
             weights = 1 - (distance / np.maximum(distance[:, -1:], 1e-300)) ** 2
             total, count = (np.sum(weights * each[place], axis=1) for each in (sizes, counts))
-            scales[part] = (prior + total) / (prior + count)
+            mean = (_FLOOR + total) / (_FLOOR + count)
+            scales[part] = mean ** (count / (count + prior))
         return scales
 
     def _located(self, points: np.ndarray) -> np.ndarray:

@@ -14,9 +14,11 @@ from jaxsk.data.covariates import CovariateTable
 from jaxsk.data.kinds import Kind, kind_of
 from jaxsk.data.trends import Trends
 from jaxsk.geometry.longitudes import in_one_piece
+from jaxsk.gis.extra import is_installed
 from jaxsk.models import Copula, Gaussian, Model, TukeyGH
 from jaxsk.prediction.targets import without_covariates
 
+_WIDEST_REGION = 6500.0  # km, across which a projection keeps lengths within about 5%
 _FINE_COUNTS = 20  # the median from which positive whole numbers pass for rounded amounts
 # The observations that it takes to try a second parameter of shape, and a second scale.
 _FOR_SHAPES, _FOR_NESTING = 40, 100
@@ -143,8 +145,15 @@ class Candidates:
     @property
     def may_be_anisotropic(self) -> bool:
         sites = self._data.sites
-        is_planar = sites.radius is None and {"x", "y"} <= set(sites.coordinates)
-        return is_planar and len(self._values) >= _FOR_SHAPES
+        if len(self._values) < _FOR_SHAPES:
+            return False
+        if sites.radius is None:
+            return {"x", "y"} <= set(sites.coordinates)
+        is_regional = np.linalg.norm(np.ptp(sites.positions, axis=0)) < _WIDEST_REGION
+        # A covariate that repeats a coordinate would no longer do so in a projection.
+        return bool(
+            is_regional and sites.unit == "km" and not Trends(sites).axes and is_installed("pyproj")
+        )
 
     @property
     def may_have_slopes(self) -> bool:
@@ -155,6 +164,7 @@ def build(choice: Choice, data: Data) -> tuple[Model, Data, tuple[str, ...]]:
     """The model, the data as it needs them, and the names that stay fixed."""
     sites, latent = data.sites, CORRELATIONS[choice.correlation]()
     if choice.is_anisotropic:
+        sites = sites if sites.radius is None else _projected(sites)
         latent = Anisotropic(latent, vertical_ratio=1.0 if sites.space.dim == 3 else None)
     if sites.space.timed:
         latent = Separable(latent, Exponential())
@@ -174,6 +184,13 @@ def build(choice: Choice, data: Data) -> tuple[Model, Data, tuple[str, ...]]:
         raise InputError("Known errors need kind='real', since they can lead to any value.")
     fixed = tuple(name for name in model.params if name.startswith("smoothness"))
     return model, evolve(data, sites=sites), fixed
+
+
+def _projected(sites: Sites) -> Sites:
+    """In kilometres, on the azimuthal equidistant projection about their middle."""
+    x, y, z = sites.positions.mean(axis=0)
+    lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return sites.to_crs(f"+proj=aeqd +lon_0={lon:.2f} +lat_0={lat:.2f} +datum=WGS84 +units=km")
 
 
 def _slopes(sites: Sites, has_covariates: bool) -> dict[str, np.ndarray]:

@@ -32,6 +32,7 @@ _ALL_SERVE = 1000  # sites, up to which validation kriges from all the others
 _CHANCES = (np.arange(64) + 0.5) / 64
 _IMPOSSIBLE = -6.0  # the normal score below which a chance counts as none
 _MOST_MEMBERS, _LEAST_GAIN = 3, 0.002  # of an average, and the share of CRPS that each must gain
+_LEAST_COSTLY_GAIN = 0.01  # where values are intervals, and each member takes long to predict
 _USUAL_COUNT = 10  # of candidates, for the progress bar
 
 
@@ -122,14 +123,23 @@ class Search:
     def average(self, best: Trial) -> list[Trial]:
         """The best trial, and up to two others with which an even mixture predicts better."""
         members, score = [best], self._mixture_score([best])
+        is_costly = has_intervals(best.result.model, best.result.data)
+        least_gain = _LEAST_COSTLY_GAIN if is_costly else _LEAST_GAIN
         while len(members) < min(_MOST_MEMBERS, len(self.trials)):
             taken = {member.choice for member in members}
             others = [trial for choice, trial in self.trials.items() if choice not in taken]
             scores = [self._mixture_score([*members, trial]) for trial in others]
-            if min(scores) > (1 - _LEAST_GAIN) * score:
+            if min(scores) > (1 - least_gain) * score:
                 break
             members, score = [*members, others[np.argmin(scores)]], min(scores)
         return members
+
+    def finalists(self, best: Trial) -> list[Trial]:
+        """The best, and its plainest and its richest correlation, which a sample may not tell."""
+        plainest, *_, richest = self._candidates.correlations
+        names = dict.fromkeys([best.choice.correlation, plainest, richest])
+        trials = (self._trial(best.choice._replace(correlation=name)) for name in names)
+        return [trial for trial in trials if trial is not None]
 
     def _best_of(self, choices: list[Choice]) -> Trial:
         """Each in turn must beat the best before it."""

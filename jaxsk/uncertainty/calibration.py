@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError
@@ -30,11 +29,11 @@ from jaxsk.uncertainty.simulated_data import SimulatedData
 
 ENOUGH_PATCHES = 40  # independent ones in the data, from which on the plain intervals cover
 _MOST_SITES, _MOST_REFITS, _FEWEST_REFITS = 1000, 50, 15  # the refits at each of two models
-_TAIL = 0.1  # the quantiles that give the spread on each side
+_HELD = 0.1  # the share of refits on a bound, above which they say little of an entry
 
 
 class ErrorSpread(NamedTuple):
-    """An estimate's median error, and the sd of its errors below and above that median.
+    """An estimate's mean error, and the sd of its errors below and above that mean.
 
     All are on the scale of its link, in units of the parameter at the estimate.
     """
@@ -82,12 +81,20 @@ def calibrated(
         each.errors / each.scales / np.exp(np.outer(each.log_correlations - near.truth, growth))
         for each in (near, far)
     ]
-    low, middle, high = np.quantile(np.vstack(pivots), [_TAIL, 0.5, 1 - _TAIL], axis=0)
-    found = np.array([middle, (low - middle) / ndtri(_TAIL), (middle - high) / ndtri(_TAIL)])
+    pooled = _tamed(np.vstack(pivots))
+    shift, sd = pooled.mean(axis=0), pooled.std(axis=0, ddof=1)
     if thin is not result:  # a sample of the sites gives the shape, and the data the size
-        found *= plain.above / np.maximum(near.spread, 1e-300)
-    is_held = (near.on_bound > _TAIL) | ~np.isfinite(plain.above) | (found[1:] <= 0).any(axis=0)
-    return ErrorSpread(*np.where(is_held, plain, found))
+        shift, sd = np.array([shift, sd]) * plain.above / np.maximum(near.spread, 1e-300)
+    # Each end reaches at least as far as that of the plain 95% interval.
+    below, above = (np.maximum(sd, plain.above + side * shift / 1.96) for side in (1, -1))
+    is_held = (near.on_bound > _HELD) | ~np.isfinite(plain.above)
+    return ErrorSpread(*np.where(is_held, plain, [shift, below, above]))
+
+
+def _tamed(errors: Float[np.ndarray, "refits p"]) -> Float[np.ndarray, "refits p"]:
+    """The errors, with those of wild refits pulled in to about five sds from the median."""
+    low, middle, high = np.quantile(errors, [0.1, 0.5, 0.9], axis=0)
+    return np.clip(errors, middle - 2 * (high - low), middle + 2 * (high - low))
 
 
 class _Refits(NamedTuple):
@@ -111,7 +118,7 @@ class _Refits(NamedTuple):
         layout, sites = Layout.of(result.model, result.fixed), result.data.sites
         fields, models, sides = SimulatedData(model, result.data), [], []
         for k, data in enumerate(fields.draw(key, count), 1):
-            found = refit(result, fields.model, data)
+            found = refit(result, fields.model, data, guesses=False)
             if found is not None:
                 problem, optimum = found
                 models.append(problem.restore(optimum.params))
@@ -141,8 +148,7 @@ class _Refits(NamedTuple):
     @property
     def spread(self) -> Vector:
         """A standard deviation that a few wild refits do not move."""
-        low, high = np.quantile(self.errors, [0.04, 0.96], axis=0)
-        return np.clip(self.errors, low, high).std(axis=0) / 0.93
+        return _tamed(self.errors).std(axis=0, ddof=1)
 
 
 def _with_longer_range(result: FitResult) -> Model:

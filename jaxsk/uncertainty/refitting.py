@@ -10,14 +10,17 @@ from jaxsk.models import Model
 from jaxsk.uncertainty.estimate import problem_like
 
 
-def refit(result: FitResult, model: Model, data: Data) -> tuple[Problem, Optimum] | None:
+def refit(
+    result: FitResult, model: Model, data: Data, guesses: bool = True
+) -> tuple[Problem, Optimum] | None:
     """The same fit to other values, or `None` if it fails.
 
-    As in `fit`, a guess from the data is the start where it beats `model`.
+    With `guesses`, as in `fit`, a guess from the data is the start where it beats `model`.
     """
     try:
         problem = problem_like(result, model, data, result.pairs)
-        optimum = problem.canonical(find_optimum(problem, problem.start()))
+        start = problem.start() if guesses else problem.model.params
+        optimum = problem.canonical(find_optimum(problem, start))
     except InputError:
         return None
     if optimum.status is Status.INTERRUPTED:

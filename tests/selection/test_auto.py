@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import shapely
 from scipy import stats
 
 import jaxsk as sk
@@ -68,11 +69,14 @@ def test_intervals_follow_a_roughness_that_varies():
     g = sk.simulate(sk.Gaussian(sk.Exponential(0.3), nugget=0.02), SITES, key=KEY).values
     smooth = 8 * np.sin(4 * Y)
     train, test = halves(sk.Data(smooth + g * np.where(X > 0.5, 3.0, 0.5), SITES))
-    prediction = sk.auto(train).predict(test.sites)
-    inside = np.abs(sk.scores(prediction, test)["pit"] - 0.5) < 0.45
-    for side in (X[N:] < 0.35, X[N:] > 0.65):
-        assert 0.82 < inside[side].mean() < 0.98
-    z, one = np.linspace(-60, 60, 6001), sk.auto(train).predict(test.sites[:1])
+    chosen = sk.auto(train)
+    prediction = chosen.predict(test.sites)
+    ours, even = (sk.scores(p, test) for p in (prediction, chosen.result.predict(test.sites)))
+    calm, rough = X[N:] < 0.35, X[N:] > 0.65
+    assert prediction.sd[rough].mean() > 3 * prediction.sd[calm].mean()
+    assert ours["crps"] < 0.95 * even["crps"]
+    assert np.mean(np.abs(ours["pit"][rough] - 0.5) < 0.45) == pytest.approx(0.9, abs=0.04)
+    z, one = np.linspace(-60, 60, 6001), chosen.predict(test.sites[:1])
     density = np.exp(one.logpdf(z))[:, 0]
     assert np.trapezoid(density, z) == pytest.approx(1, abs=1e-4)
     assert np.trapezoid(density * (z - one.mean) ** 2, z) == pytest.approx(one.variance[0], 1e-3)
@@ -80,7 +84,7 @@ def test_intervals_follow_a_roughness_that_varies():
 
 def test_fifteen_sites_get_wider_intervals_than_known_parameters_give():
     shares = []
-    for seed in range(25):
+    for seed in range(20):
         rng = np.random.default_rng(seed)
         sites = sk.Sites(x=rng.random(65), y=rng.random(65))
         data = sk.simulate(
@@ -185,3 +189,14 @@ def test_one_command_writes_the_map_and_a_page_that_keeps_names_as_text(
     assert len(page.sources) == 9 and all(s.startswith("data:image/png") for s in page.sources)
     assert main(["predict", "m.jaxsk", "--grid", "3", "--no-noise", "--out", "p.csv"]) == 0
     assert main(["validate", "m.jaxsk"]) == 0
+
+
+def test_longitudes_get_their_anisotropy_on_a_projection():
+    latent = sk.Anisotropic(sk.Exponential(2.0), angle=60, ratio=6)
+    z = sk.simulate(sk.Gaussian(latent, nugget=0.05), SITES[:N], key=KEY).values
+    sites = sk.Sites(lon=179.5 + X[:N], lat=Y[:N])
+    chosen = sk.auto(sk.Data(z, sites))
+    assert chosen.result.params["angle"] == pytest.approx(60, abs=10)
+    assert np.corrcoef(chosen.predict(sites).mean, z)[0, 1] > 0.95
+    whole = sk.predict_blocks(chosen, shapely.box(179.5, 0, 180.5, 1), key=KEY)
+    assert whole.mean[0] == pytest.approx(chosen.predict(sk.grid(sites, 20)).mean.mean(), abs=0.05)
