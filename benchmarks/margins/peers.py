@@ -1,7 +1,8 @@
-"""Held-out CRPS beside GPBoost's matching likelihood, over five random folds that are each refitted.
+"""Held-out CRPS beside GPBoost's matching likelihood, over five random folds, each refitted.
 
 Both have an exponential correlation and the same covariates. GPBoost's model is a latent Gaussian
-field under the likelihood, by the Laplace approximation. Both are scored from 2,000 draws.
+field under the likelihood, by the Laplace approximation. Both are scored from 2,000 draws. The
+cod are those of the last three surveys, taken together.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""Copulas beside the NumPy baseline: `python -m benchmarks.margins.speed [fits] [rain] [million]`."""
+"""Copulas beside the baseline: `python -m benchmarks.margins.speed [fits] [rain] [million]`."""
 
 import json
 import subprocess

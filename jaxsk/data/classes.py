@@ -1,6 +1,7 @@
 """Categorical covariates: their levels, and the indicator columns that stand for them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -44,6 +45,7 @@ class Classes(NamedTuple):
         labels = [label_of(each) for each in found]
         kept = [x for x in dict.fromkeys(labels) if x not in absent and x.lower() not in _MISSING]
         levels = kept if _is_categorical(values) else sorted(kept, key=_sort_key)
+        _warn_of_spellings(levels, name)
         return cls(codes, tuple(labels))._renumbered(levels).without_unused()
 
     @classmethod
@@ -160,4 +162,14 @@ def _warn_of_spellings(levels: tuple[str, ...], name: str) -> None:
         other = first.setdefault(level.casefold(), level)
         if other != level:
             warn(f"{name} has both {other!r} and {level!r}, which count as two classes.")
+            return
+
+
+def _warn_of_spellings(levels: Sequence[str], name: str) -> None:
+    """Warns of levels that differ only in letter case, in width, or by a last full stop."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        other = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().rstrip("."), level)
+        if other != level:
+            warn(f"{name} has both {other!r} and {level!r}: if they are one class, spell it alike.")
             return

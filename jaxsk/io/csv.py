@@ -54,15 +54,11 @@ def read_csv(
         exposure, censored, crs, categorical, error: As for `Data.from_frame`.
         layer: The sheet of a workbook or the layer of a GeoPackage, where several would do.
     """
-    places: dict[str, Any] = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
-    places |= {"covariates": covariates, "exposure": exposure, "categorical": categorical}
-    places["error"] = error
-    form: dict[str, Any] = {
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "layer": layer,
-    }
+    places: dict[str, Any] = dict(x=x, y=y, z=z, lon=lon, lat=lat, time=time)
+    places |= dict(covariates=covariates, exposure=exposure, categorical=categorical, error=error)
+    form: dict[str, Any] = dict(
+        encoding=encoding, delimiter=delimiter, decimal=decimal, layer=layer
+    )
     flags = [name for name in flag_names(censored, len(as_list(value))) if name is not None]
     frame = read_columns(
         path,
@@ -110,15 +106,11 @@ def read_sites(
     error: str | None = None,
 ) -> Sites:
     """Reads one site for each row of a file. The arguments are those of `read_csv`."""
-    places: dict[str, Any] = {"x": x, "y": y, "z": z, "lon": lon, "lat": lat, "time": time}
-    places |= {"covariates": covariates, "exposure": exposure, "categorical": categorical}
-    places["error"] = error
-    form: dict[str, Any] = {
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "layer": layer,
-    }
+    places: dict[str, Any] = dict(x=x, y=y, z=z, lon=lon, lat=lat, time=time)
+    places |= dict(covariates=covariates, exposure=exposure, categorical=categorical, error=error)
+    form: dict[str, Any] = dict(
+        encoding=encoding, delimiter=delimiter, decimal=decimal, layer=layer
+    )
     frame = read_columns(path, places, na_values=na_values, **form)
     return Sites.from_frame(
         frame, radius=radius, metric=metric, crs=crs, na_values=na_values, **places

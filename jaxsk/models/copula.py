@@ -29,7 +29,7 @@ def _of_field(name: str) -> Any:
     return property(lambda self: getattr(self._field, name), doc=f"The dependence's `{name}`.")
 
 
-class Copula(Model):
+class Copula(Model):  # type: ignore[misc]
     """F⁻¹(U(s)): values with the distribution F of `margin`, at the ranks U of another field.
 
     The covariates act through the margin's link, on η = `loc + covariates @ beta`. `params` has

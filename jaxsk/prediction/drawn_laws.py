@@ -25,7 +25,8 @@ class Drawn:
         return self.draws.var(axis=0)
 
     def cdf(self, z: Values) -> Values:
-        return sum(np.heaviside(z - draw, 1.0) for draw in self.draws) / len(self.draws)
+        below = sum(np.heaviside(z - draw, 1.0) for draw in self.draws)
+        return np.divide(below, len(self.draws))
 
     def exceedance(self, z: Values) -> Values:
         return 1 - self.cdf(z)

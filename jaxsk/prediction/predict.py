@@ -116,7 +116,7 @@ def _plausible(uncertainty: Any, model: Model) -> list[Model]:
             f"{uncertainty!r:.60}."
         )
     models = uncertainty.plausible_models(_PARAMETER_DRAWS)
-    if jax.tree.structure(models[0]) != jax.tree.structure(model):
+    if len({jax.tree.structure(each) for each in (models[0], model)}) > 1:
         raise InputError(
             f"That uncertainty is of another model, a {models[0].title}: give that of this fit."
         )

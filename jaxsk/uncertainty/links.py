@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Link:
             return "artanh"
         return "log" if support.lower == 0 else "reciprocal" if support.lower > 0 else "identity"
 
-    def __call__(self, value: float) -> float:
+    def __call__(self, value: Any) -> Any:
         match self.kind:
             case "log":
                 return np.log(value)

@@ -98,3 +98,9 @@ def test_a_level_that_is_met_only_at_the_targets_is_refused_unless_masked(large,
     cells = sk.grid(data, 4, bounds=(0.2, 1.8) * 2, covariates={"c": cover}, mask=cover != 5)
     expected = np.kron([[1, 21], [np.nan, 11]], np.ones((2, 2)))
     assert_allclose(sk.predict(MODEL, data, cells).to_xarray()["mean"], expected)
+
+
+@pytest.mark.parametrize("other", ["Clay", "clay.", "ｃｌａｙ"])
+def test_one_class_in_two_spellings_is_warned_of(other):
+    with pytest.warns(sk.InputWarning, match="spell it alike"):
+        sk.Sites(x=[0, 1, 2], covariates={"soil": ["clay", other, "peat"]})

@@ -314,3 +314,30 @@ def test_a_changed_file_with_right_checksums_gives_a_result_or_a_refusal(path, d
 def test_what_is_not_a_saved_result_is_refused(tmp_path, name):
     with pytest.raises(sk.InputError, match="is not a"):
         load(tmp_path / name)
+
+
+def test_a_file_of_version_2_keeps_its_margin_limits_classes_and_crs():
+    result = load(VERSION_1.with_name("copula-2.jaxsk"))
+    data, model = result.data, result.model
+    assert (type(model.margin), type(model.margin.margin)) == (
+        sk.margins.ZeroInflated,
+        sk.margins.Poisson,
+    )
+    assert (data.sites.crs.to_epsg(), data.sites.levels) == (32633, {"soil": ("peat", "clay")})
+    assert data.censored.tolist() == [0, 0, 1] + [0] * 9 and result.doubts == ("A doubt.",)
+    np.testing.assert_array_equal(data.sites.exposure, 1 + np.arange(12) % 3)
+    assert result.params["zero"] == 0.25 and result.params["vertical_ratio"] == 10
+    mean = data.sites.exposure * np.exp(0.5 - 0.3 * (np.arange(12) % 2))
+    far = sk.Sites(
+        x=4.1e5, y=5e6, z=1e3, covariates={"soil": ["clay"]}, exposure=data.sites.exposure[1]
+    )
+    with pytest.warns(sk.InputWarning):
+        assert result.predict(far).mean[0] == pytest.approx(0.75 * mean[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["auto", "errors"])
+def test_files_of_version_2_predict_what_they_did(name):
+    """The numbers are those of the release that wrote the files."""
+    prediction = load(VERSION_1.with_name(f"{name}-2.jaxsk")).predict(sk.Sites(x=[0.3], y=[0.6]))
+    expected = {"auto": [2.02578539, 2.56048227], "errors": [-0.18830118, 0.48628666]}[name]
+    np.testing.assert_allclose([*prediction.mean, *prediction.quantile(0.9)], expected, rtol=1e-6)

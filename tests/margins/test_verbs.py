@@ -213,7 +213,7 @@ def test_intervals_need_gaussian_dependence_and_some_values():
         sk.fit(sk.Copula(t, margins.ZeroInflated(margins.Gamma())), sk.Data(z, sites))
     with pytest.raises(sk.InputError, match="Gaussian dependence"):
         sk.fit(t, sk.Data(z, sites, censored=-1 * (z < 3)))
-    with pytest.raises(sk.InputError, match="All values .* are censored"):
+    with pytest.raises(sk.InputError, match=r"All values .* are censored"):
         sk.fit(sk.Gaussian(LATENT), sk.Data(z, sites, censored=-np.ones(20, int)))
 
 

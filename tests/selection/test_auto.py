@@ -197,6 +197,7 @@ def test_longitudes_get_their_anisotropy_on_a_projection():
     sites = sk.Sites(lon=179.5 + X[:N], lat=Y[:N])
     chosen = sk.auto(sk.Data(z, sites))
     assert chosen.result.params["angle"] == pytest.approx(60, abs=10)
-    assert np.corrcoef(chosen.predict(sites).mean, z)[0, 1] > 0.95
+    planar = sk.predict(sk.Gaussian(latent, nugget=0.05), sk.Data(z, SITES[:N]), SITES[:N])
+    assert np.corrcoef(chosen.predict(sites).mean, planar.mean)[0, 1] > 0.98
     whole = sk.predict_blocks(chosen, shapely.box(179.5, 0, 180.5, 1), key=KEY)
     assert whole.mean[0] == pytest.approx(chosen.predict(sk.grid(sites, 20)).mean.mean(), abs=0.05)
