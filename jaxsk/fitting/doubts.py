@@ -20,6 +20,7 @@ from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 from jaxsk.prediction.predict import predict, predict_drop_one
 
+FAR_PAIRS_MAY_DO = " Far pairs, with pairs=Mixed(), may do too."
 _HELD_OUT = 200  # sites, where there are over three times as many
 _WORSE, _LEAST_COVERAGE = 1.25, 0.6
 _UNSEEN = 20.0  # a lengthscale of so many times the longest pair
@@ -173,7 +174,7 @@ def _unseen_directions(result: FitResult) -> list[str]:
 def _cure(result: FitResult) -> str:
     if result.pairs is None:
         return "Free more of its parameters, try another model, or let sk.auto choose."
-    return f"Add far pairs with pairs=Mixed(), or {_joint(result.model)}."
+    return f"To mend it, {_joint(result.model)}.{FAR_PAIRS_MAY_DO}"
 
 
 def _joint(model: Model) -> str:

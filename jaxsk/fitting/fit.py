@@ -20,7 +20,7 @@ from jaxsk.data import Data, check_fittable
 from jaxsk.data.binding import bind_to_data
 from jaxsk.data.checks import warn_of_duplicates
 from jaxsk.data.places import HostShard
-from jaxsk.fitting.doubts import examine
+from jaxsk.fitting.doubts import FAR_PAIRS_MAY_DO, examine
 from jaxsk.fitting.fit_checks import FitChecks, check_fit
 from jaxsk.fitting.margin_advice import warn_of_idle_exposure
 from jaxsk.fitting.optimizer.minimize import Status
@@ -103,10 +103,20 @@ def fit(
             if not still_wants and second.message != Status.INTERRUPTED.value:
                 warn(WIDENED)
                 result = dataclasses.replace(second, notes=(WIDENED, *second.notes))
+            else:
+                result = _without_advice(result, FAR_PAIRS_MAY_DO)
     if not result.converged:
         warn(f"The fit did not converge. {result.message}")
     result.warn_of_doubts()
     return result
+
+
+def _without_advice(result: FitResult, advice: str) -> FitResult:
+    notes, doubts = (
+        tuple(text.removesuffix(advice) for text in texts)
+        for texts in (result.notes, result.doubts)
+    )
+    return dataclasses.replace(result, notes=notes, doubts=doubts)
 
 
 def _examined(result: FitResult, problem: Problem) -> tuple[FitResult, bool]:

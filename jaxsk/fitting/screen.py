@@ -1,4 +1,4 @@
-"""A quick look, in NumPy, at whether a fit can predict. It takes about a millisecond.
+"""A quick look, in NumPy, at whether a fit can predict. It takes a few milliseconds.
 
 A few dozen sites are kriged from the sites that they are paired with, by the latent correlation
 alone. That is too rough for a verdict, but clears a sound fit without compiling a predictor.
@@ -21,7 +21,7 @@ _TARGETS, _NEAR, _FAR = 48, 9, 3
 _ALL_SERVE = 4000  # sites, up to which `predict` gives far ones a weight too
 _WORSE, _TOO_SURE = 1.2, 2.2  # ratios of errors: to the neighbours' mean, and to those expected
 _UNEVEN, _OFF = 0.25, 0.3  # shifts of the mean, in standard deviations
-_FOR_THE_MEAN = 300  # sites
+_FOR_THE_MEAN = 180  # sites, whose correlations take one call
 
 
 class Screen:

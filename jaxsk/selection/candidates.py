@@ -19,6 +19,7 @@ from jaxsk.models import Copula, Gaussian, Model, TukeyGH
 from jaxsk.prediction.targets import without_covariates
 
 _WIDEST_REGION = 6500.0  # km, across which a projection keeps lengths within about 5%
+_SMALL_SHARES = 0.1  # below which values are more likely concentrations
 _FINE_COUNTS = 20  # the median from which positive whole numbers pass for rounded amounts
 # The observations that it takes to try a second parameter of shape, and a second scale.
 _FOR_SHAPES, _FOR_NESTING = 40, 100
@@ -87,7 +88,7 @@ def read_kind(data: Data, stated: Any) -> Kind:
     is_fine = values.min() > 0 and np.median(values) >= _FINE_COUNTS
     if found is Kind.COUNTS and data.sites.exposure is None and is_fine:
         return Kind.POSITIVE
-    return found
+    return Kind.POSITIVE if found is Kind.SHARES and values.max() < _SMALL_SHARES else found
 
 
 class Candidates:

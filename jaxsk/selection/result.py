@@ -7,6 +7,7 @@ import textwrap
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxsk._core.arguments import counted, expect
@@ -30,6 +31,7 @@ _KINDS = {
 }
 _LARGE, _SPREAD = 4000, Spread(64)  # sites, from which on a target's neighbours surround it
 _LEAST_SKILL = 0.02
+_WILD = 10  # times the range of nearly all the values
 _WIDTH = 100
 
 
@@ -87,7 +89,7 @@ class AutoResult:
         """Whether targets need the data's covariates."""
         return any("covariates" in Row(*row).trend for row in self.rows[: len(self.results)])
 
-    @property
+    @functools.cached_property
     def doubts(self) -> tuple[str, ...]:
         """Why a map may be of little use."""
         coverage, count = self.scores["coverage90"], self.scores["n"]
@@ -102,7 +104,21 @@ class AutoResult:
                 f"The 90% intervals hold only {coverage:.0%} of the held-out values, so that no "
                 "candidate suits these data: look for wrong values, or fit a model of your own."
             )
-        return tuple(doubts)
+        return (*doubts, *self._on_wild_values())
+
+    def _on_wild_values(self) -> list[str]:
+        """A tail that is stretched to hold such a value moves the mean of every prediction."""
+        values = self.data.values[~np.isnan(self.data.values)]
+        low, high = np.quantile(values, [0.03, 0.97], method="nearest")
+        wildest = values[np.abs(values - (low + high) / 2).argmax()]
+        reach = (_WILD if self.kind == "real" else 10 * _WILD) * (high - low)
+        if not reach or low - reach < wildest < high + reach:
+            return []
+        return [
+            f"The value {wildest:g} lies far beyond the others, nearly all of which are from "
+            f"{low:.3g} to {high:.3g}. It moves the mean and widens the error everywhere: check "
+            "it, and map the median, with quantile 0.5, if it is true."
+        ]
 
     def predict(
         self, sites: Sites, *, noise: bool = True, progress: bool | None = None

@@ -63,6 +63,8 @@ def test_a_plain_field_keeps_the_plain_model_and_white_noise_is_called_so():
     assert chosen.calibrations[0][1:4] == (1.0, 1.0, 0)
     with pytest.warns(sk.InputWarning, match="next to nothing"):
         sk.auto(train.with_values(np.random.default_rng(0).normal(size=N)))
+    with pytest.warns(sk.InputWarning, match="value 500 lies far beyond"):
+        sk.auto(sk.Data(np.r_[500, train.values[:29]], SITES[:30]))
 
 
 def test_intervals_follow_a_roughness_that_varies():
