@@ -6,8 +6,9 @@ PYTHON ?= python3
 demo: .venv-demo/installed
 	.venv-demo/bin/jaxsk demo
 
+# Many tests start a process, each of which would compile JAX's source again without bytecode.
 test: .venv/installed
-	.venv/bin/pytest -n auto --dist worksteal
+	PYTHONDONTWRITEBYTECODE= .venv/bin/pytest -n auto --dist worksteal
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -45,7 +45,6 @@ class Classes(NamedTuple):
         labels = [label_of(each) for each in found]
         kept = [x for x in dict.fromkeys(labels) if x not in absent and x.lower() not in _MISSING]
         levels = kept if _is_categorical(values) else sorted(kept, key=_sort_key)
-        _warn_of_spellings(levels, name)
         return cls(codes, tuple(labels))._renumbered(levels).without_unused()
 
     @classmethod
@@ -156,20 +155,11 @@ def _are_words(values: Any, na_values: Any) -> bool:
     return sum(bool(_STARTS_AS_NUMBER.match(word)) for word in words) <= _FEW
 
 
-def _warn_of_spellings(levels: tuple[str, ...], name: str) -> None:
-    first: dict[str, str] = {}
-    for level in levels:
-        other = first.setdefault(level.casefold(), level)
-        if other != level:
-            warn(f"{name} has both {other!r} and {level!r}, which count as two classes.")
-            return
-
-
 def _warn_of_spellings(levels: Sequence[str], name: str) -> None:
     """Warns of levels that differ only in letter case, in width, or by a last full stop."""
     seen: dict[str, str] = {}
     for level in levels:
         other = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().rstrip("."), level)
         if other != level:
-            warn(f"{name} has both {other!r} and {level!r}: if they are one class, spell it alike.")
+            warn(f"{name} has both {other!r} and {level!r}, which count as two classes.")
             return

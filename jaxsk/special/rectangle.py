@@ -132,7 +132,8 @@ def _narrower_first(one: _Side, two: _Side, r: Batch, s: Batch) -> tuple[_Side, 
         return x.width * (jnp.abs(middle - r / s * pull) + 1 / s)
 
     first, second = change(one, two), change(two, one)
-    keeps = first <= second
+    # Two half lines tie. Copies of this test that rounded differently would mix their ends.
+    keeps = materialize(first - second) <= 0
     x = _Side(*(jnp.where(keeps, a, b) for a, b in zip(one, two, strict=True)))
     y = _Side(*(jnp.where(keeps, b, a) for a, b in zip(one, two, strict=True)))
     return x, y, jnp.minimum(first, second)
@@ -180,7 +181,7 @@ def _by_quadrants(x: _Side, y: _Side, r: Batch, s: Batch) -> Batch:
 
 def _facing_down(side: _Side, best: Batch) -> tuple[_Side, Batch]:
     """The side, mirrored if that brings its upper end nearer to `best`; and −1 if it is."""
-    is_mirrored = best - side.low < side.high - best
+    is_mirrored = materialize((best - side.low) - (side.high - best)) < 0
     low = jnp.where(is_mirrored, -side.high, side.low)
     high = jnp.where(is_mirrored, -side.low, side.high)
     return _Side(low, high), jnp.where(is_mirrored, -1.0, 1.0).astype(best.dtype)

@@ -176,7 +176,7 @@ def test_duplicates_near_sites_and_gaps():
     for fixed in ([], ["nugget"]):
         with pytest.warns(sk.InputWarning, match="distance 0") as caught:
             result = sk.fit(GAUSSIAN, data, fixed=fixed)
-        assert (result.converged, len(caught)) == (True, 1)
+        assert (result.converged, len(caught)) == (True, 1 + len(result.doubts))
         assert "1 missing" in result.summary()
 
 

@@ -102,5 +102,5 @@ def test_a_level_that_is_met_only_at_the_targets_is_refused_unless_masked(large,
 
 @pytest.mark.parametrize("other", ["Clay", "clay.", "ｃｌａｙ"])
 def test_one_class_in_two_spellings_is_warned_of(other):
-    with pytest.warns(sk.InputWarning, match="spell it alike"):
+    with pytest.warns(sk.InputWarning, match="count as two classes"):
         sk.Sites(x=[0, 1, 2], covariates={"soil": ["clay", other, "peat"]})

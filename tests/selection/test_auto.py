@@ -15,6 +15,7 @@ import jaxsk as sk
 from jaxsk import margins
 from jaxsk.cli import main
 from jaxsk.selection.candidates import Candidates, read_kind
+from jaxsk.selection.sample import sample_of
 
 KEY, N = jax.random.key(0), 300
 X, Y, C = np.random.default_rng(0).random((3, N + 1000))
@@ -104,6 +105,14 @@ def test_large_data_choose_on_a_sample_and_fit_all(monkeypatch):
     chosen = sk.auto(data, key=KEY)
     assert chosen.scores["n"] <= 300 and chosen.result.data.n_observed == len(SITES)
     assert chosen.result.params["lengthscale"] == pytest.approx(0.05, rel=0.35)
+
+
+def test_a_sample_keeps_rare_classes_and_rare_values():
+    x, row = np.arange(50_000.0), np.arange(50_000)
+    soil = np.where(row == 7, "clay", np.where(row % 2, "peat", "sand"))
+    data = sk.Data(1.0 * (row == 30_000), sk.Sites(x=x, covariates={"soil": soil}))
+    sample = sample_of(data, 500, np.random.default_rng(0))
+    assert len(sample.sites) < 510 and {7.0, 30_000.0} <= set(sample.sites.coordinates["x"])
 
 
 def test_counts_get_a_margin_of_counts():

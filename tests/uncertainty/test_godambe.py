@@ -182,7 +182,7 @@ def test_summary_and_intervals(result, found):
 def test_intervals_stay_inside_the_support(ends, share, margin):
     support = sk.Interval(*ends)
     value = support.lower + (share / (1 - share) if ends[1] == math.inf else share)
-    lower, upper = Link(support).interval(value, margin)
+    lower, upper = Link(support).interval(value, margin, margin)
     assert lower <= value <= upper
     assert support.contains(lower)
     assert support.contains(upper) or upper == support.upper == math.inf
