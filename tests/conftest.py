@@ -8,10 +8,12 @@ from pathlib import Path
 # Tests run in several processes already, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiling is most of the suite's time, and the older emitters halve it. The loop of a fit uses
-# them in any case, and the test of the wheel runs without this flag.
+# Compiling is most of the suite's time. The older emitters halve it, and no optimisation saves a
+# quarter more. The package's own loops set their own level, and the test of the wheel runs without
+# these flags.
 if importlib.metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    os.environ.setdefault("XLA_FLAGS", _flags)
 # The processes of one run share what they compile. A size limit makes JAX lock the files.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxsk-tests-", ignore_cleanup_errors=True)
