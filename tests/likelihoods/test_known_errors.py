@@ -63,7 +63,9 @@ def test_kriging_is_that_of_dense_algebra(neighbors):
     drawn = sk.simulate_conditional(
         MODEL, data.at(slice(29)), data.sites[[29]], key=KEY, draws=4000
     )
-    assert stats.kstest(drawn.values[:, 0], "norm", (ours.mean[29], ours.sd[29])).pvalue > 1e-3
+    assert (
+        stats.kstest(drawn.values[:, 0], stats.norm(ours.mean[29], ours.sd[29]).cdf).pvalue > 1e-3
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*duplicate rows")
