@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.ndimage import map_coordinates
 
 from jaxsk._backend.batches import batches
 from jaxsk.gis.cells import Column
@@ -65,6 +64,8 @@ def _in_window(raster: Raster, row: Column, column: Column, nearest: bool, layer
     values = window[tuple((own - first).astype(int))]
     if nearest:
         return values
+    from scipy.ndimage import map_coordinates  # which is slow to import
+
     known = ~np.isnan(window)
     total = map_coordinates(np.where(known, window, 0.0), position - first, order=1)
     weight = map_coordinates(known.astype(float), position - first, order=1)

@@ -1,10 +1,10 @@
 """The distribution of a value: its margin's quantile at a normal score that is uncertain."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtr, ndtri
 
 from jaxsk._backend.settings import own_settings
@@ -32,11 +32,13 @@ class TargetMargins:
             self.gaussian = standard_field(model)
 
     @functools.cached_property
-    def table(self) -> CubicSpline | None:
+    def table(self) -> Callable[[Values], Values] | None:
         """The value at each score where the effect is at its mean, if that serves many targets."""
         is_shared = np.ptp(self.effect) == 0 or getattr(self.margin, "scales_with_loc", False)
         if self.effect.size < _WORTH_A_TABLE or not is_shared:
             return None
+        from scipy.interpolate import CubicSpline  # which is slow to import
+
         values = values_at(self.model, _TABLE, self.effect.mean())
         return CubicSpline(_TABLE, values) if np.isfinite(values).all() else None
 
