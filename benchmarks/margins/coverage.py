@@ -13,7 +13,7 @@ import jaxsk as sk
 from benchmarks import coverage, trials
 from jaxsk import margins
 
-SITES, HELD_OUT, DATA_SETS, DRAWS = 600, 100, 200, 64
+SITES, HELD_OUT, DATA_SETS, DRAWS = 600, 100, 400, 64
 # The true margin, that which a fit starts from, and the detection limit.
 CASES = {
     "gamma": (margins.Gamma(loc=0.5, concentration=2.0), margins.Gamma(), None),
