@@ -8,11 +8,9 @@ import functools
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxsk.data.sites import Sites
-from jaxsk.geometry.neighbors import Index, first_equal, search_tree
+from jaxsk.geometry.neighbors import Index, first_equal, first_linked, search_tree
 
 # Shares of the size of the coordinates.
 _ARITHMETIC, _SHORTENED = 1e-12, 1e-6
@@ -48,7 +46,7 @@ def merge_copies(
     i, j = np.divmod(np.unique(place[i] * len(points) + place[j]), len(points))
     distance = np.linalg.norm(points[i] - points[j], axis=1)
     occasions = [each for each in (replicate, sites.time) if each is not None]
-    agree = _agree(values, _first_linked(i, j, len(points))[place], i, occasions)
+    agree = _agree(values, first_linked(i, j, len(points))[place], i, occasions)
     own_size = np.abs(points[i]).max(axis=1)  # one wild coordinate must not merge all the others
     is_copy = (distance <= _ARITHMETIC * own_size) | (agree & (distance <= reach))
     if not is_copy.any():
@@ -56,14 +54,7 @@ def merge_copies(
     spacing = _spacing(points[np.setdiff1d(place, i)])
     is_single = _differ_as_single_precision(sites, i, j) & (distance <= _SMALL * spacing)
     is_copy &= is_single | (distance <= _NEGLIGIBLE * spacing)
-    return sites.placed_as(_first_linked(i[is_copy], j[is_copy], len(points))[place])
-
-
-def _first_linked(i: Index, j: Index, count: int) -> Int[np.ndarray, " count"]:
-    """For each point the first of those to which these pairs link it."""
-    links = sparse.coo_array((np.ones(len(i)), (i, j)), (count, count))
-    group = connected_components(links, directed=False)[1]
-    return np.unique(group, return_index=True)[1][group]
+    return sites.placed_as(first_linked(i[is_copy], j[is_copy], len(points))[place])
 
 
 def _agree(

@@ -6,6 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 Index: TypeAlias = Int[np.ndarray, " n"]
@@ -100,3 +102,10 @@ class NeighborIndex:
         moves_up = np.cumsum(is_withheld(found[:, :-1]), axis=1) > 0
         distance, found = (np.where(moves_up, x[:, 1:], x[:, :-1]) for x in (distance, found))
         return distance, found
+
+
+def first_linked(i: Index, j: Index, count: int) -> Int[np.ndarray, " count"]:
+    """For each point the first of those to which these pairs link it."""
+    links = sparse.coo_array((np.ones(len(i)), (i, j)), (count, count))
+    group = connected_components(links, directed=False)[1]
+    return np.unique(group, return_index=True)[1][group]

@@ -12,14 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxsk._core.errors import InputError
 from jaxsk.data import Data
 from jaxsk.data.places import Places, same_gaps
 from jaxsk.geometry import Space
-from jaxsk.geometry.neighbors import Index
+from jaxsk.geometry.neighbors import Index, first_linked
 from jaxsk.prediction.kriging.moments import Moments
 
 _LEAST_NOISE = 1e-10  # beside known errors, which keeps every weight finite
@@ -127,6 +125,4 @@ def _merged(places: Places, moments: Moments) -> Index:
     radii = radii[gaps.min(axis=1) < 1e-13]
     if not len(radii) or not len(pairs := places.tree.query_pairs(radii[0], output_type="ndarray")):
         return np.arange(len(places))
-    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places), len(places)))
-    group = connected_components(links, directed=False)[1]
-    return np.unique(group, return_index=True)[1][group]
+    return first_linked(pairs[:, 0], pairs[:, 1], len(places))
