@@ -1,11 +1,17 @@
 """The cells of a raster: how many there are, and where each lies."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
 Column = Float[np.ndarray, " points"]
+
+
+def is_map(axes: Iterable[str]) -> bool:
+    """Whether the first two axes are those of a map. Any others may follow them."""
+    return list(axes)[:2] in (["x", "y"], ["lon", "lat"])
 
 
 class Cells(NamedTuple):

@@ -12,6 +12,7 @@ from jaxsk._core.errors import InputError
 from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
 from jaxsk.geometry.longitudes import in_one_piece
+from jaxsk.gis.cells import is_map
 from jaxsk.gis.crs import as_crs, is_geographic
 from jaxsk.gis.extra import require
 from jaxsk.gis.masks import as_polygons
@@ -159,7 +160,7 @@ def _centres(points: Sites, block: np.ndarray) -> Sites:
     """The first point of each block, moved to the mean of its points where that is a map."""
     first, sizes = np.unique(block, return_index=True, return_counts=True)[1:]
     places = without_covariates(points[first])
-    if list(points.coordinates)[:2] not in (["x", "y"], ["lon", "lat"]):
+    if not is_map(points.coordinates):
         return places
     x, y, *_ = points.coordinates.values()
     x = x if points.radius is None else in_one_piece(x)

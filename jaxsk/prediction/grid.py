@@ -13,7 +13,7 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.times import as_times
 from jaxsk.geometry.longitudes import longitude_range
-from jaxsk.gis.cells import Cells
+from jaxsk.gis.cells import Cells, is_map
 from jaxsk.gis.crs import as_crs, is_geographic, unit_size
 from jaxsk.gis.raster import open_raster
 from jaxsk.prediction.grid_values import unmasked, with_covariates
@@ -94,8 +94,7 @@ class _Lattice(NamedTuple):
     @classmethod
     def of(cls, axes: dict[str, np.ndarray], crs: str | None) -> "_Lattice":
         meshes = {name: axis.reshape(-1, *[1] * k) for k, (name, axis) in enumerate(axes.items())}
-        is_map = list(axes)[:2] in (["x", "y"], ["lon", "lat"])
-        return cls(meshes, crs, Cells.around(*list(axes.values())[:2]) if is_map else None)
+        return cls(meshes, crs, Cells.around(*list(axes.values())[:2]) if is_map(axes) else None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -127,7 +126,7 @@ def _in_crs(sites: Sites, crs: Any) -> Sites:
 def _like(source: Any, sites: Sites, n: Any, spacing: Any, bounds: Any) -> _Lattice:
     """A raster's cells, at each level of z if the sites have that axis."""
     names = list(sites.without_time.coordinates)
-    if names[:2] not in (["x", "y"], ["lon", "lat"]):
+    if not is_map(names):
         raise InputError("like takes a map: the sites need x= and y=, or lon= and lat=.")
     with open_raster(source, "like") as raster:
         if raster.width * raster.height > _MOST_POINTS:

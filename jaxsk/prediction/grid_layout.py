@@ -11,7 +11,7 @@ from jaxsk._core.errors import InputError
 from jaxsk.data import Sites
 from jaxsk.geometry.longitudes import without_jump
 from jaxsk.geometry.regular_grid import find_grid
-from jaxsk.gis.cells import Cells
+from jaxsk.gis.cells import Cells, is_map
 
 _CELLS_A_SITE = 50  # an island may fill so little of its raster, but scattered points fill less
 
@@ -81,7 +81,7 @@ class RasterLayout(NamedTuple):
 def raster_layout(sites: Sites) -> RasterLayout:
     """Refuses sites that are not the centres of a raster's cells. Some cells may have none."""
     columns = sites.coordinates
-    if list(columns)[:2] not in (["x", "y"], ["lon", "lat"]) or not len(sites):
+    if not is_map(columns) or not len(sites):
         raise InputError("A GeoTIFF holds a map: give targets with x and y, or lon and lat.")
     (east, x), (_, y), *others = columns.items()
     if sites.cells is not None:

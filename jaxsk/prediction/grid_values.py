@@ -11,6 +11,7 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.rasters import RasterReader
 from jaxsk.data.trends import Trends
+from jaxsk.gis.cells import is_map
 from jaxsk.gis.cf import unpacked
 from jaxsk.gis.masks import in_area, is_area
 from jaxsk.gis.raster import is_labelled, is_raster
@@ -72,7 +73,7 @@ def unmasked(
 ) -> Bool[np.ndarray, " targets"]:
     """Which cells the mask keeps."""
     if is_area(mask):
-        if list(targets.coordinates)[:2] not in (["x", "y"], ["lon", "lat"]):
+        if not is_map(targets.coordinates):
             raise InputError("A polygon or a raster masks a map: for other grids, give an array.")
         area = math.prod(shape[-2:])
         x, y, *_ = (column[:area] for column in targets.coordinates.values())
