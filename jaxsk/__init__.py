@@ -24,6 +24,7 @@ from jaxsk.correlations import (
     Separable,
     Spherical,
     SquaredExponential,
+    Warped,
     Wendland,
 )
 from jaxsk.data import Data, Sites
@@ -40,7 +41,7 @@ from jaxsk.diagnostics import (
 from jaxsk.fitting import FitResult, as_result, fit, unconstrained
 from jaxsk.io import load, read_csv, read_sites, save
 from jaxsk.likelihoods.loglik import loglik
-from jaxsk.likelihoods.vecchia import vecchia_terms
+from jaxsk.likelihoods.vecchia.likelihood import vecchia_terms
 from jaxsk.models import (
     ChiSquare,
     Copula,
@@ -65,6 +66,7 @@ from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule, Pairs
 from jaxsk.prediction import Prediction, Spread, grid, predict, predict_blocks, simulate_conditional
 from jaxsk.selection import AutoResult, auto
 from jaxsk.simulation import simulate
+from jaxsk.surfaces import Linear, Network, Smooth
 from jaxsk.uncertainty import (
     NestedTest,
     Uncertainty,
@@ -102,6 +104,7 @@ __all__ = [
     "InputWarning",
     "Interval",
     "Lag",
+    "Linear",
     "Matern",
     "Mixed",
     "MomentMatched",
@@ -110,6 +113,7 @@ __all__ = [
     "Nearest",
     "Nested",
     "NestedTest",
+    "Network",
     "PairRule",
     "Pairs",
     "PartitionedSkewT",
@@ -121,6 +125,7 @@ __all__ = [
     "Sites",
     "SkewGaussian",
     "SkewT",
+    "Smooth",
     "Spherical",
     "Spread",
     "SquaredExponential",
@@ -132,6 +137,7 @@ __all__ = [
     "TwoPieceT",
     "TwoPieceTukeyH",
     "Uncertainty",
+    "Warped",
     "Wendland",
     "as_result",
     "auto",

@@ -10,9 +10,9 @@ import zipfile
 from helpers import ROOT
 
 LAYERS = (
-    "_core _backend special geometry correlations margins models gis data pairs conditioning "
-    "latent simulation prediction likelihoods fitting uncertainty bayes diagnostics selection io "
-    "plots cli"
+    "_core _backend special geometry surfaces correlations margins models gis data pairs "
+    "conditioning latent simulation prediction likelihoods fitting uncertainty bayes diagnostics "
+    "selection io plots cli"
 )
 
 USE = """

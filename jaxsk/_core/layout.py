@@ -138,7 +138,10 @@ class Layout:
         """A name for each free entry, such as `scale`, `beta[altitude]` or `skew[tmax]`."""
         labels = []
         for name, entries in self.entries.items():
-            shape = dict(self.shapes)[name]
+            shape, surface = dict(self.shapes)[name], self.declarations[name].surface
+            if surface is not None:
+                labels += [f"{name}[{label}]" for label in surface.labels(len(entries))]
+                continue
             axes = [covariates if name == "beta" else variables, variables]
             if self.declarations[name].is_simplex:  # counted like the parts, from 1
                 axes[0] = list(map(str, entries + 1))

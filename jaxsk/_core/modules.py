@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsk._core.errors import InputError, unknown_name
-from jaxsk._core.parameters import Declaration, Parameter, Units, as_parameter, is_traced
+from jaxsk._core.parameters import Declaration, Parameter, Units, Varying, as_parameter, is_traced
 
 Module = TypeVar("Module", bound=eqx.Module)
 
@@ -69,7 +69,7 @@ def _names(kind: Any) -> list[str]:
 
 def _held(value: Any, role: Role) -> list[tuple[Any, Role]]:
     """The module in a field, or the numbered modules of its tuple."""
-    if isinstance(value, eqx.Module):
+    if isinstance(value, eqx.Module) and not isinstance(value, Varying):
         return [(value, role)]
     if isinstance(value, tuple) and all(isinstance(each, eqx.Module) for each in value):
         return [(each, Role(number=k)) for k, each in enumerate(value, 1)]
@@ -85,23 +85,35 @@ def parts_of(module: eqx.Module) -> list[tuple[Any, Role]]:
 def with_parts(module: Module, parts: Iterable[Any]) -> Module:
     """A copy that holds these modules in their place."""
     remaining = iter(parts)
-    return _rebuilt(module, {}, lambda part, role: next(remaining))
+    return _rebuilt(module, {}, lambda part, role: next(remaining), _assigned)
 
 
 def _rebuilt(
-    module: Module, values: Mapping[str, Parameter], change: Callable[[Any, Role], Any]
+    module: Module,
+    values: Mapping[str, Parameter],
+    change: Callable[[Any, Role], Any],
+    assign: Callable[[Any, Any, Declaration], Any],
 ) -> Module:
     """A copy with these values of its own parameters, and each part changed."""
     copy = object.__new__(type(module))
     state = vars(copy)
     state.update(_state(module))
-    for name, _, role in _slots(type(module)):
+    for name, declaration, role in _slots(type(module)):
         if held := _held(state[name], role):
             parts = tuple(change(*each) for each in held)
             state[name] = parts if isinstance(state[name], tuple) else parts[0]
         elif name in values:
-            state[name] = values[name]
+            state[name] = assign(state[name], values[name], declaration)
     return copy
+
+
+def _assigned(old: Any, new: Any, declaration: Declaration) -> Any:
+    """A vector gives a surface its coefficients. A number or another surface takes its place."""
+    if isinstance(new, Varying):
+        return new.standing_for(declaration)
+    if isinstance(old, Varying) and getattr(new, "ndim", 0):
+        return old.with_coefficients(new)
+    return new
 
 
 def _walk(module: eqx.Module) -> Iterator[tuple[str, Declaration, Parameter]]:
@@ -110,7 +122,9 @@ def _walk(module: eqx.Module) -> Iterator[tuple[str, Declaration, Parameter]]:
     for name, declaration, role in _slots(type(module)):
         held = _held(state[name], role)
         parts += held
-        if state[name] is not None and not held:
+        if isinstance(state[name], Varying):
+            yield name, state[name].declaration, state[name].coefficients
+        elif state[name] is not None and not held:
             yield name, declaration, state[name]
     for part, role in parts:
         for name, declaration, value in _walk(part):
@@ -129,6 +143,11 @@ def declarations_of(module: eqx.Module) -> dict[str, Declaration]:
     return {name: declaration for name, declaration, _ in _walk(module)}
 
 
+def surfaces_of(module: eqx.Module) -> dict[str, Any]:
+    """The surface of each parameter that varies by site."""
+    return {name: each.surface for name, each, _ in _walk(module) if each.surface is not None}
+
+
 def in_units(module: eqx.Module, *units: Units) -> dict[str, Parameter]:
     """The parameters that are in one of these units, such as all the lengthscales."""
     return {name: value for name, declared, value in _walk(module) if declared.units in units}
@@ -145,14 +164,22 @@ def single_numbers(module: eqx.Module) -> dict[str, Parameter]:
 
 def with_values(module: Module, values: Mapping[str, Parameter]) -> Module:
     """A copy with these parameters replaced, by plain name. Nothing is converted or checked."""
+    return _with_values(module, values, _assigned)
 
+
+def with_site_values(module: Module, values: Mapping[str, Parameter]) -> Module:
+    """The same, but an array takes the place of a surface too, as its value at each site."""
+    return _with_values(module, values, lambda old, new, declaration: new)
+
+
+def _with_values(module: Module, values: Mapping[str, Parameter], assign: Callable) -> Module:
     def change(part: eqx.Module, role: Role) -> eqx.Module:
         if role == PLAIN:
-            return with_values(part, values)
-        own = {name: values.get(role.name(name), old) for name, old in values_of(part).items()}
-        return with_values(part, own)
+            return _with_values(part, values, assign)
+        names = [name for name in values_of(part) if role.name(name) in values]
+        return _with_values(part, {name: values[role.name(name)] for name in names}, assign)
 
-    return _rebuilt(module, values, change)
+    return _rebuilt(module, values, change, assign)
 
 
 def hash_of(module: eqx.Module) -> int:
@@ -165,6 +192,7 @@ def hash_of(module: eqx.Module) -> int:
 def check_supports(module: eqx.Module) -> None:
     """Refuses a concrete parameter that lies outside its support, or a name that stands twice."""
     seen = set()
+    check_varying(module)
     for name, declaration, value in _walk(module):
         if name in seen:
             raise InputError(f"{type(module).__name__} has two parameters {name!r}: rename one.")
@@ -179,6 +207,18 @@ def check_supports(module: eqx.Module) -> None:
                 f"{name}={np.asarray(value).tolist()} has a sum of {np.sum(value):g}: give one "
                 "share for each part, with a sum of 1."
             )
+
+
+def check_varying(module: Any) -> None:
+    """Refuses a surface where it gives no valid field, which a module's `why_constant` tells."""
+    surfaces = surfaces_of(module)
+    for name, surface in surfaces.items():
+        surface.check()
+        reason = module.why_constant(name) if hasattr(module, "why_constant") else None
+        if reason is not None:
+            raise InputError(f"{name} cannot vary by site in {type(module).__name__}: {reason}.")
+    for part, _ in parts_of(module) if surfaces else ():
+        check_varying(part)
 
 
 def check_names(module: eqx.Module, names: Any) -> None:

@@ -3,11 +3,12 @@
 Input checks, the constraints of a fit and priors all read that declaration.
 """
 
+import abc
 import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, Literal, Protocol, TypeAlias, get_args
+from typing import Any, Literal, NoReturn, Protocol, Self, TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -104,6 +105,8 @@ class Declaration:
     period: float | None = None
     is_number: bool = False  # one number for each variable, and no list
     is_setting: bool = False  # a plain `int` or `bool` field, which nobody declared
+    # Where the entries are the coefficients of a surface, that surface.
+    surface: Any = dataclasses.field(default=None, compare=False)
 
     @property
     def is_simplex(self) -> bool:
@@ -115,6 +118,39 @@ class Declaration:
         least = np.ceil(support.lower) if support.has_lower else np.floor(support.lower) + 1
         most = np.floor(support.upper) if support.has_upper else np.ceil(support.upper) - 1
         return np.asarray(np.clip(np.round(value), least, most))
+
+
+class Varying(eqx.Module):
+    """What stands in place of a parameter that varies by site: see `jaxsk.surfaces`.
+
+    Its `coefficients` are its only leaf, and are what `params` holds under the parameter's name.
+    """
+
+    coefficients: Parameter
+
+    @abc.abstractmethod
+    def standing_for(self, declaration: Declaration) -> Self:
+        """This surface in the place of a parameter that was declared so."""
+
+    @abc.abstractmethod
+    def with_coefficients(self, coefficients: Parameter) -> Self:
+        """A copy with other coefficients. They are not checked."""
+
+    @property
+    @abc.abstractmethod
+    def declaration(self) -> Declaration:
+        """That of the coefficients."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
+        raise InputError(
+            "A parameter of this model varies by site, but one number is needed here: "
+            "model.at(sites) gives each site's values, and model.replace(scale=…) and the like put "
+            "a number in the place of a surface."
+        )
+
+    __array__ = __jax_array__ = __float__ = __neg__ = __pow__ = __lt__ = __gt__ = _refuse
+    __add__ = __sub__ = __mul__ = __truediv__ = _refuse
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = _refuse
 
 
 def parameter(
@@ -158,6 +194,8 @@ def parameter(
     )
 
     def converter(value: Any) -> Parameter:
+        if isinstance(value, Varying):
+            return value.standing_for(declaration)
         return nan_outside(support, as_parameter(value) if default is None else as_required(value))
 
     return eqx.field(
@@ -172,8 +210,13 @@ def is_traced(tree: Any) -> bool:
 
 def as_parameter(value: Any) -> Parameter:
     """Concrete values become NumPy float64, so that JAX's precision rounds nothing early."""
-    if value is None:
-        return None
+    if value is None or isinstance(value, Varying):
+        return value
+    if isinstance(value, eqx.Module):
+        raise InputError(
+            f"A parameter is a number or a surface, not this {type(value).__name__}: to make it a "
+            "function of some inputs, give Network(module, 'x', 'y') or the like."
+        )
     if is_traced(value):
         return jnp.asarray(value) * 1.0
     try:
@@ -196,7 +239,7 @@ def nan_outside(support: Interval, value: Parameter) -> Parameter:
 
     A finite difference may step just past a closed end, such as a nugget of 0.
     """
-    if support == REAL or not is_traced(value):
+    if support == REAL or isinstance(value, Varying) or not is_traced(value):
         return value
     lower = support.lower - _STEP if support.has_lower else support.lower
     upper = support.upper + _STEP if support.has_upper else support.upper

@@ -13,6 +13,7 @@ from jaxsk.correlations.powered_exponential import PoweredExponential
 from jaxsk.correlations.separable import Separable
 from jaxsk.correlations.spherical import Spherical
 from jaxsk.correlations.squared_exponential import SquaredExponential
+from jaxsk.correlations.warped import Warped
 from jaxsk.correlations.wendland import Wendland
 from jaxsk.geometry.lag import Lag
 from jaxsk.geometry.space import Space
@@ -33,5 +34,6 @@ __all__ = [
     "Space",
     "Spherical",
     "SquaredExponential",
+    "Warped",
     "Wendland",
 ]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import holding, in_units, values_of, with_values
+from jaxsk._core.modules import holding, in_units, parts_of, surfaces_of, values_of, with_values
 from jaxsk._core.parameters import POSITIVE, Parameter, is_traced, parameter
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation
@@ -84,7 +84,19 @@ class Anisotropic(Composite):
             down = h.z * inverse
             factor = along**2 + self.ratio**2 * square + (self.vertical_ratio * down) ** 2
             factor = jnp.where(d > 0, factor, 1.0)
-        return make_lag(distance=d * jnp.sqrt(factor), time=h.time)
+        return make_lag(distance=d * jnp.sqrt(factor), time=h.time, ends=h.ends)
+
+    def why_constant(self, name: str) -> str | None:
+        if name in values_of(self.correlation):
+            is_warp = surfaces_of(self.correlation)[name].gives_points
+            return "a warp has directions of its own, so leave Anisotropic out" if is_warp else None
+        if name == "vertical_ratio":
+            return "give it one number, and let lengthscale, angle or ratio vary"
+        if parts_of(self.correlation) and not self.correlation.is_stationary:
+            return "make each part whose lengthscale varies Anisotropic by itself"
+        if self.correlation.needs_time:
+            return "put Anisotropic inside, as in Separable(Anisotropic(…), Exponential())"
+        return Correlation.why_constant(self.correlation, "lengthscale")
 
     def check_axes(self, space: Space) -> None:
         if self.vertical_ratio is not None and space.dim < 3:

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Self
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import parts_of, values_of, with_parts
+from jaxsk._core.modules import parts_of, surfaces_of, values_of, with_parts
 from jaxsk._core.parameters import Parameter
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.geometry.space import Space
@@ -17,8 +17,8 @@ class Composite(Correlation):
     def __getattr__(self, name: str) -> Parameter:
         # Python also asks for attributes of an object that is still being built.
         is_built = self.__dataclass_fields__.keys() - {"lengthscale"} <= vars(self).keys()
-        if is_built and not name.startswith("_") and name in (values := values_of(self)):
-            return values[name]
+        if is_built and not name.startswith("_") and name in values_of(self):
+            return (values_of(self) | surfaces_of(self))[name]
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 
     @property
@@ -30,8 +30,22 @@ class Composite(Correlation):
         return any(part.needs_time for part, _ in parts_of(self))
 
     @property
+    def needs_lag(self) -> bool:
+        own = self.needs_direction or self.needs_time
+        return own or any(part.needs_lag for part, _ in parts_of(self))
+
+    @property
     def in_every_dimension(self) -> bool:
         return all(part.in_every_dimension for part, _ in parts_of(self))
+
+    def why_constant(self, name: str) -> str | None:
+        """A part answers for its own parameters, unless it is one in time."""
+        in_space = [
+            role.named(values_of(part)) for part, role in parts_of(self) if not role.of_time
+        ]
+        if any(name in names for names in in_space):
+            return None
+        return "give it one number, and let the lengthscale in space vary"
 
     def check_axes(self, space: Space) -> None:
         for part, role in parts_of(self):
@@ -46,7 +60,9 @@ class Composite(Correlation):
         """What this class asks of the space, beyond what its parts do."""
 
     def limits(self, space: Space) -> dict[str, tuple[float, float]]:
-        return self._own_limits(space) | {
+        varying = surfaces_of(self)
+        own = {name: ends for name, ends in self._own_limits(space).items() if name not in varying}
+        return own | {
             role.name(name): ends
             for part, role in parts_of(self)
             for name, ends in part.limits(Space(1) if role.of_time else space).items()

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsk._backend.precision import allow_both_precisions
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import check_supports, hash_of, in_units
+from jaxsk._core.modules import check_supports, hash_of, in_units, surfaces_of
 from jaxsk._core.parameters import POSITIVE, Parameter, is_traced, parameter
 from jaxsk.geometry.lag import Lag, Separation, distance_of, make_lag
 from jaxsk.geometry.space import Space
@@ -59,7 +59,7 @@ class Correlation(eqx.Module):
         """
         distance = space.distance(p, q)
         axes = dict(zip("xyz", range(space.dim), strict=False)) if self.needs_direction else {}
-        axes |= {"time": space.dim} if self.needs_time and space.timed else {}
+        axes |= {"time": space.n_axes - 1} if self.needs_time and space.timed else {}
         if not axes:
             return distance
         return make_lag(distance=distance, **{n: q[..., k] - p[..., k] for n, k in axes.items()})
@@ -92,6 +92,26 @@ class Correlation(eqx.Module):
     def in_every_dimension(self) -> bool:
         """Whether ρ is known to be valid in every dimension, as `Gneiting` asks of it."""
         return False
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether ρ depends on the lag alone, and not on where its ends are."""
+        return not surfaces_of(self)
+
+    def why_constant(self, name: str) -> str | None:
+        """Why a parameter may not vary by site, and the way out; `None` if it may."""
+        if name != "lengthscale":
+            return (
+                "no valid correlation is known for that. Give it one number, and let lengthscale "
+                "vary, or use Warped"
+            )
+        if not self.in_every_dimension:
+            return (
+                "that needs a correlation which is valid in every dimension, as Exponential, "
+                "Matern and Cauchy are, and one of your own if it sets in_every_dimension = True. "
+                "Use one of those, or Warped"
+            )
+        return None
 
     @property
     def title(self) -> str:
@@ -177,6 +197,12 @@ def check_lags(correlation: Correlation, space: Space) -> None:
             "give the sites x= and y=."
         )
     correlation.check_axes(space)
+    varying = [name for name, each in surfaces_of(correlation).items() if not each.gives_points]
+    if varying and space.radius is not None:
+        raise InputError(
+            f"A varying {varying[0]} is not known to be valid with great-circle distance: give the "
+            'sites metric="chordal", which differs by under 0.1% up to 900 km on the Earth.'
+        )
 
 
 def check_on_sphere(correlation: Correlation, space: Space, **largest: float) -> None:

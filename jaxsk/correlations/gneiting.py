@@ -55,6 +55,9 @@ class Gneiting(Composite):
         in_time = one_minus_exp(log_psi)
         return in_time + (1 - in_time) * self.space.complement(shrunk)
 
+    def why_constant(self, name: str) -> str | None:
+        return "no valid correlation is known for that. Use Separable, whose part in space may vary"
+
     def _split(self, h: Separation) -> tuple[Float[Array, "..."], Separation]:
         """log ψ, and h / ψ^(β/2)."""
         log_u = log_ratio(time_of(h), self.time_lengthscale)

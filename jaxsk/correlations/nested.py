@@ -101,7 +101,7 @@ class Nested(Composite):
 
 def _order(parts: Any) -> np.ndarray:
     """From the shortest range to the longest. Equal ones stay as they are."""
-    sizes = [max(map(np.max, in_units(part, "distance").values())) for part in parts]
+    sizes = [max(map(np.max, in_units(part, "distance").values()), default=0) for part in parts]
     return np.argsort(sizes, kind="stable")
 
 

@@ -3,12 +3,14 @@
 from typing import TypeVar
 
 from jaxsk._core.arguments import expect
-from jaxsk._core.modules import check_supports
+from jaxsk._core.modules import check_supports, surfaces_of
 from jaxsk._core.parameters import is_traced
 from jaxsk.correlations.correlation import check_lags
 from jaxsk.data.data import Data
 from jaxsk.data.sites import Sites
 from jaxsk.models import Model
+from jaxsk.models.local_field import check_surfaces
+from jaxsk.surfaces.evaluation import bind_surfaces
 
 M = TypeVar("M", bound=Model)
 
@@ -26,6 +28,9 @@ def bind_to_data(model: M, where: Data | Sites) -> M:
     model = model.for_sites(sites)
     check_lags(model.latent, sites.space)
     model = model.location_rule.bind(sites.covariate_names)
+    if surfaces_of(model):
+        model = bind_surfaces(model, sites)
+        check_surfaces(model, sites)
     check_supports(model)
     if not is_traced(model):
         model.check_space(sites.space)

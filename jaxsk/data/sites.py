@@ -297,7 +297,9 @@ class Sites(eqx.Module):
     @property
     def positions(self) -> Float[np.ndarray, "sites dim"]:
         """`points` without the time."""
-        return self.points[:, :-1] if self.space.timed else self.points
+        return (
+            self.points if self.space.n_axes == self.space.dim else self.points[:, : self.space.dim]
+        )
 
     @property
     def without_time(self) -> Self:

@@ -19,7 +19,7 @@ from jaxsk.diagnostics.interval_scores import (
 from jaxsk.prediction import Prediction
 from jaxsk.prediction.laws import Law, Values
 from jaxsk.prediction.prediction import as_chances, as_levels
-from jaxsk.simulation.keys import generator
+from jaxsk.simulation.keys import generator_or_default
 
 _COVERAGES = (50, 90, 95)
 
@@ -81,7 +81,7 @@ class Tally:
         whole: Any,
     ) -> None:
         self._variables, self._limits = variables, strictest_limits(whole)
-        self._rng = np.random.default_rng(0) if key is None else generator(key)
+        self._rng = generator_or_default(key)
         self._thresholds = as_levels(thresholds, "thresholds")
         self._quantiles = as_chances(quantiles, "quantiles")
         if np.any((self._quantiles == 0) | (self._quantiles == 1)):

@@ -4,6 +4,7 @@ Near pairs estimate a margin and a short-range dependence. A map needs more, so 
 predicting with it: by the quick `Screen`, and where that suspects a fault, as `predict` would.
 """
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
@@ -16,9 +17,11 @@ from jaxsk.data.subsets import of_replicates, of_variable
 from jaxsk.fitting.result import FitResult
 from jaxsk.fitting.screen import Screen
 from jaxsk.geometry.neighbors import search_tree
+from jaxsk.latent.stationary_form import in_stationary_form
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 from jaxsk.prediction.predict import predict, predict_drop_one
+from jaxsk.surfaces.evaluation import stationary
 
 FAR_PAIRS_MAY_DO = " Far pairs, with pairs=Mixed(), may do too."
 _HELD_OUT = 200  # sites, where there are over three times as many
@@ -66,11 +69,13 @@ def examine(result: FitResult, pairs: Pairs) -> Findings:
     data = result.data
     if data.n_replicates > 1:
         data = of_replicates(data, np.isnan(data.cube).sum(axis=(1, 2)).argmin(keepdims=True))
-    unseen, blind = _unseen_lengths(result), _unseen_directions(result)
+    typical = dataclasses.replace(result, model=stationary(result.model))
+    unseen, blind = _unseen_lengths(typical), _unseen_directions(result)
     doubts, wants_far_pairs = list(blind), bool(blind)
     for k in range(data.n_variables):
         model, own = result.model.marginal(k), of_variable(data, k)
-        screen = Screen(model, own, pairs if data.n_variables == 1 else _pairs_of(pairs, k))
+        own_pairs = pairs if data.n_variables == 1 else _pairs_of(pairs, k)
+        screen = Screen(*in_stationary_form(model, own), own_pairs)
         if not screen.is_usable:
             continue
         if unseen or screen.suspects_predictions():
@@ -125,8 +130,8 @@ def _errors_of_neighbors(model: Model, data: Data, held: np.ndarray) -> np.ndarr
     """Those of the mean of the 2, 4 or 8 nearest values, whichever is best."""
     rule, sites = model.location_rule, data.sites
     exposure = rule.exposure(sites).ravel()
-    z = data.values.ravel() / exposure - (0.0 if model.has_margin else rule.effect(sites).ravel())
-    points = model.latent.search_points(sites.points, sites.space)
+    z = data.values.ravel() / exposure - (0.0 if model.has_margin else rule.trend(sites).ravel())
+    points = stationary(model).latent.search_points(sites.points, sites.space)
     near = search_tree(points).query(points[held], 9)[1]
     others = np.argsort(near == held[:, None], axis=1, kind="stable")[:, :8]
     values = z[np.take_along_axis(near, others, axis=1)]

@@ -1,6 +1,7 @@
 """Fits a model by maximising its pairwise, conditional, full or Vecchia likelihood."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -10,10 +11,10 @@ import optax
 
 from jaxsk._backend.devices import Devices
 from jaxsk._backend.settings import own_settings
-from jaxsk._core.arguments import as_list, expect
+from jaxsk._core.arguments import as_count, as_list, expect
 from jaxsk._core.errors import InputError, InputWarning, unknown_name, warn
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.modules import check_names
+from jaxsk._core.modules import check_names, evolve, surfaces_of
 from jaxsk._core.parameters import is_traced
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, check_fittable
@@ -28,6 +29,9 @@ from jaxsk.fitting.optimizer.optax_stepper import as_optimizer
 from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem, Settings
 from jaxsk.fitting.result import FitResult
+from jaxsk.fitting.surfaces.free import check_inputs, count_unrestrained, networks_in, smooths_in
+from jaxsk.fitting.surfaces.training import Training, needs_training
+from jaxsk.likelihoods.full import Full
 from jaxsk.likelihoods.likelihood import Likelihood
 from jaxsk.likelihoods.loglik import as_likelihood
 from jaxsk.likelihoods.pair_terms import check_pairs
@@ -37,6 +41,9 @@ from jaxsk.models.class_checks import check_family, with_settings
 from jaxsk.pairs import Mixed, Nearest, PairRule, Pairs
 from jaxsk.pairs.rules import has_lags
 from jaxsk.pairs.vertical import select_for
+from jaxsk.prediction.targets import without_covariates
+from jaxsk.simulation.keys import generator_or_default
+from jaxsk.surfaces.evaluation import stationary
 
 WIDENED = (
     "The default pairs, Nearest(10), gave a fit that could not make a map, so this one has far "
@@ -55,6 +62,9 @@ def fit(
     dtype: Any = "float64",
     devices: Any = None,
     progress: bool | None = None,
+    *,
+    batch: int | None = None,
+    key: Any = None,
 ) -> FitResult:
     """Estimates every parameter of `model` that `fixed` does not name, the nugget included.
 
@@ -81,6 +91,11 @@ def fit(
         dtype: `"float32"` evaluates the pairs in single precision, and sums them in double.
         devices: The JAX devices that share the pairs, such as `jax.devices()`.
         progress: Whether to show a progress bar. By default a long fit does, in a terminal.
+        batch: Take stochastic steps on so many pairs or Vecchia terms at a time, with `optimizer`
+            or else Adam, until the likelihood of held-out sites stops rising. All but the weights
+            of networks then go to their maximum on all the data.
+        key: For those steps, and for the sites that a `Smooth` or a `Network` holds out. Without
+            one, every call uses the same random numbers.
 
     Returns:
         The fitted model, with its data and with how the fit ended.
@@ -92,14 +107,13 @@ def fit(
         True
     """
     with own_settings(), Progress("Fitting", progress) as bar:
-        problem, data = set_up(model, data, pairs, fixed, likelihood, optimizer, dtype, devices)
-        result, wants_far_pairs = _examined(solve(problem, data, integer_df, bar), problem)
+        options = fixed, likelihood, optimizer, dtype, devices, batch
+        problem, data = set_up(model, data, pairs, *options)
+        result, wants_far_pairs = _examined(solve(problem, data, integer_df, bar, key), problem)
         if wants_far_pairs and pairs is None:
             with warnings.catch_warnings(action="ignore", category=InputWarning):
-                wider, _ = set_up(
-                    model, data, Mixed(), fixed, likelihood, optimizer, dtype, devices
-                )
-            second, still_wants = _examined(solve(wider, data, integer_df, bar), wider)
+                wider, _ = set_up(model, data, Mixed(), *options)
+            second, still_wants = _examined(solve(wider, data, integer_df, bar, key), wider)
             if not still_wants and second.message != Status.INTERRUPTED.value:
                 warn(WIDENED)
                 result = dataclasses.replace(second, notes=(WIDENED, *second.notes))
@@ -137,6 +151,7 @@ def set_up(
     optimizer: Any = None,
     dtype: Any = "float64",
     devices: Any = None,
+    batch: int | None = None,
 ) -> tuple[Problem, Data]:
     """Checks the arguments of `fit`, and gives its problem and the data that its result holds."""
     expect(data, Data, "read_csv(…) or Data(values, sites)")
@@ -147,14 +162,14 @@ def set_up(
     kind.check_model(model, data)
     check_family(model, needs=(), warn_of_others=True)
     names = with_settings(model, names)
-    rule = model.location_rule
-    check_fittable(
-        data, Layout.of(model, names).size, intercept="loc" not in names and rule.adds_to_loc
-    )
+    rule, layout = model.location_rule, Layout.of(model, names)
+    regressed = data if rule.uses_covariates else evolve(data, sites=without_covariates(data.sites))
+    check_fittable(regressed, count_unrestrained(layout), "loc" not in names and rule.adds_to_loc)
+    check_inputs(layout)
     warn_of_idle_exposure(model, data)
     given = data
     kind, data = kind.for_fit(data, pairs)
-    settings = _settings(model, names, kind, optimizer, dtype, devices)
+    settings = _settings(model, names, kind, optimizer, dtype, devices, batch)
     problem = Problem(model, data, choose_pairs(pairs, model, data, settings), settings)
     if kind.is_joint:
         warn_of_duplicates(given, problem.n_merged)
@@ -179,6 +194,7 @@ def _settings(
     optimizer: Any,
     dtype: Any,
     devices: Any,
+    batch: int | None,
 ) -> Settings:
     if optimizer is not None:
         optimizer = as_optimizer(optimizer)
@@ -187,16 +203,29 @@ def _settings(
     if name not in precisions:
         raise unknown_name("dtype", name, precisions)
     chosen = Devices.of(devices)
-    if likelihood.is_joint and (name == "float32" or len(chosen.local) * chosen.n_hosts > 1):
+    is_plain = name == "float64" and len(chosen.local) * chosen.n_hosts == 1
+    if likelihood.is_joint and not is_plain:
         raise InputError(
             f"The {likelihood.name} likelihood runs in float64 on one device: leave those out."
         )
+    if (surfaces_of(model) or batch is not None) and not is_plain:
+        raise InputError("Surfaces and batch= run in float64 on one device: leave those out.")
+    batch = None if batch is None else as_count(batch, "batch")
+    if batch is not None and model.is_multivariate:
+        raise InputError("batch takes a model of one variable: leave it out.")
+    layout = Layout.of(model, fixed)
+    if likelihood == Full() and (batch or smooths_in(layout) or networks_in(layout)):
+        raise InputError(
+            "The full likelihood has no terms to hold out, which Smooth, Network and batch= need: "
+            "use likelihood='vecchia', which comes close to it."
+        )
     ordered = tuple(name for name in model.params if name in fixed)
-    return Settings(ordered, likelihood, optimizer, precisions[name], chosen)
+    return Settings(ordered, likelihood, optimizer, precisions[name], chosen, batch)
 
 
 def choose_pairs(pairs: Any, model: Model, data: Data, settings: Settings) -> Pairs:
     """This host's pairs. Under a joint likelihood they only start and scale the fit."""
+    model = stationary(model)
     if settings.likelihood.is_joint:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)
@@ -218,19 +247,26 @@ def choose_pairs(pairs: Any, model: Model, data: Data, settings: Settings) -> Pa
     return pairs
 
 
-def solve(problem: Problem, data: Data, integer_df: bool, bar: Progress) -> FitResult:
+def solve(
+    problem: Problem, data: Data, integer_df: bool, bar: Progress, key: Any = None
+) -> FitResult:
     """The result at the maximum, before any trial of its predictions."""
-    optimum = find_optimum(problem, problem.start(), bar=bar)
     rounded: Params = {}
-    notes = []
+    notes: list[str] = []
+    finish: Any = functools.partial(find_optimum, problem, bar=bar)
+    if needs_training(problem):
+        training = Training(problem, generator_or_default(key), bar)
+        optimum, finish, notes = training.run(), training.finish, training.notes
+    else:
+        optimum = finish(problem.start())
     if integer_df and optimum.status is not Status.INTERRUPTED:
         rounded = _whole_values(problem, optimum.params)
-        notes = [
+        notes += [
             f"{name} was estimated as {float(optimum.params[name]):.4g}, then fixed at {value:g}."
             for name, value in rounded.items()
         ]
     if rounded:
-        second = find_optimum(problem, optimum.params | rounded, tuple(rounded), bar)
+        second = finish(optimum.params | rounded, tuple(rounded))
         optimum = dataclasses.replace(second, steps=optimum.steps + second.steps)
     optimum = problem.canonical(optimum)
     interrupted = optimum.status is Status.INTERRUPTED
@@ -249,7 +285,7 @@ def result_of(
         model=problem.restore(optimum.params),
         data=data,
         pairs=pairs,
-        loglik=float(optimum.loglik),
+        loglik=float(optimum.loglik) + problem.penalty_at(optimum.params),
         converged=optimum.status is Status.CONVERGED,
         message=optimum.status.value,
         n_pairs=int(settings.devices.from_all_hosts(0 if pairs is None else len(pairs)).sum()),

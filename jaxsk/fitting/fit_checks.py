@@ -13,6 +13,7 @@ from jaxsk.data.checks import describe_copies
 from jaxsk.fitting.discontinuous.search import jumping_names
 from jaxsk.fitting.problem import Optimum, Problem
 from jaxsk.models.location import LocationRule
+from jaxsk.surfaces.evaluation import stationary
 
 _NULL_ERRORS = 3.0  # an estimate within so many rough standard errors of its null is not told apart
 _LEAST_GAIN = 6.0  # over independent sites; on white noise twice the gain is about χ² with 2 df
@@ -38,7 +39,8 @@ def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitC
     for k, (name, label) in enumerate(zip(names, labels, strict=True)):
         # The rough errors are far too large for a correlation, which many pairs inform at once.
         null = None if name in values_of(problem.model.latent) else layout.declarations[name].null
-        if name in held:
+        surface = layout.declarations[name].surface
+        if name in held or (surface is not None and not surface.is_parametric):
             continue
         if side := sides[k]:
             on_bound[name] = side
@@ -56,7 +58,7 @@ def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitC
         elif errors[k] > box.stride[k]:
             unidentified.append(name)
             notes.append(f"{label} is not identified: the likelihood is nearly flat in it.")
-    notes += layout.model(optimum.params).advice(on_bound)
+    notes += stationary(layout.model(optimum.params)).advice(on_bound)
     notes += _on_location(problem)
     notes += problem.ties + describe_copies(data)
     return FitChecks(on_bound, tuple(dict.fromkeys(unidentified)), tuple(notes))
@@ -64,6 +66,8 @@ def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitC
 
 def _rough_errors(problem: Problem, optimum: Optimum, inside: np.ndarray) -> np.ndarray:
     """Standard errors in the box, as if the observations made up disjoint, independent pairs."""
+    if problem.is_large:
+        return np.zeros(len(inside))
     stride = problem.box.stride[inside]
     scaled = optimum.point.information[np.ix_(inside, inside)] * stride * stride[:, None]
     values, vectors = np.linalg.eigh(scaled * problem.data.n_observed / 2)
@@ -75,6 +79,8 @@ def _rough_errors(problem: Problem, optimum: Optimum, inside: np.ndarray) -> np.
 def _is_independent(problem: Problem, optimum: Optimum) -> bool:
     """Whether the pairs are about as likely with no correlation between sites."""
     scales, sizes = in_units(problem.model.latent, "distance", "time"), problem.magnitudes
+    if problem.is_large or not problem.model.latent.is_stationary:
+        return False
     if not scales.keys() <= set(problem.layout.free):
         return False
     least = 1e-6 * (min(sizes.shortest, sizes.times[0]) if len(scales) > 1 else sizes.shortest)

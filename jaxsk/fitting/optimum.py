@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxsk._core.layout import Params
+from jaxsk._core.modules import surfaces_of
 from jaxsk._core.progress import Progress
 from jaxsk.fitting.discontinuous.blurring import maximize_blurred
 from jaxsk.fitting.discontinuous.search import jumping_names, maximize_over_jumps
@@ -14,7 +15,7 @@ def find_optimum(
     problem: Problem, params: Params, hold: tuple[str, ...] = (), bar: Progress | None = None
 ) -> Optimum:
     """The maximum from this start: first of the cheaper pilot likelihood, where there is one."""
-    if jumping_names(problem, hold) and problem.model.has_margin:
+    if jumping_names(problem, hold) and (problem.model.has_margin or surfaces_of(problem.model)):
         return maximize_blurred(problem, params, hold, bar)
     if jumping_names(problem, hold) and problem.model.location_rule.adds:
         return maximize_over_jumps(problem, params, hold, bar)

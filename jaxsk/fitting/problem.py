@@ -3,15 +3,22 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxsk._backend.devices import Devices
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.modules import evolve, in_units, values_of, with_values
+from jaxsk._core.modules import (
+    evolve,
+    in_units,
+    surfaces_of,
+    values_of,
+    with_site_values,
+    with_values,
+)
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data
 from jaxsk.fitting.initial_guesses import InitialGuesses
@@ -20,12 +27,19 @@ from jaxsk.fitting.optimizer.coordinates import BoundedCoordinates, Vector
 from jaxsk.fitting.optimizer.minimize import Minimizer, Status
 from jaxsk.fitting.optimizer.optax_stepper import OptaxStepper
 from jaxsk.fitting.optimizer.steppers import Point
+from jaxsk.fitting.surfaces.free import networks_in, smooths_in
+from jaxsk.fitting.surfaces.guesses import SurfaceGuesses
 from jaxsk.geometry.neighbors import first_equal
 from jaxsk.likelihoods.full import Full
 from jaxsk.likelihoods.likelihood import Likelihood
 from jaxsk.likelihoods.objective import Objective
+from jaxsk.likelihoods.varying.objective import VaryingObjective
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
+
+MOST_DENSE = 400  # free entries, up to which a fit works with their information matrix
+FLAT = 1e4  # the penalty that holds a smooth surface flat, in its `penalty_unit`
+_NO_MATRIX = np.zeros((0, 0))
 
 
 class Settings(NamedTuple):
@@ -36,6 +50,7 @@ class Settings(NamedTuple):
     optimizer: Any
     dtype: type
     devices: Devices
+    batch: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,17 +75,27 @@ class Problem:
     """A bound model with its data. It must be built and used under `own_settings`.
 
     Where their effect adds to `loc`, covariates are centred when that is free, and in float32 the
-    values too, which changes `loc` and nothing else. `model`, `data` and all parameters here are
-    those of the centred data, and `restore` undoes that.
+    values too, which changes `loc` and nothing else. The inputs of a `Linear` surface are centred
+    as well, which changes its intercept. `model`, `data` and all parameters here are those of the
+    centred data, and `restore` undoes that.
+
+    Attributes:
+        is_large: Whether the free entries are too many for a matrix of them. A `Point` then has no
+            information, and `maximize` does not serve.
+        penalties: That of each free `Smooth` surface.
     """
 
     def __init__(self, model: Model, data: Data, pairs: Pairs, settings: Settings) -> None:
         self.settings, self.pairs = settings, pairs
         self.layout = Layout.of(model, settings.fixed)
         self.ties = margin_advice(model, data)
+        self._given, self._given_layout, self._surfaces = model, self.layout, surfaces_of(model)
         self.data = self._centre(model, data)
         self.model = self.layout.model(self.shift(model.params))
-        self._guesses = InitialGuesses(self.model, self.data, pairs, settings.fixed)
+        self.is_large = self.layout.size > MOST_DENSE or bool(networks_in(self.layout))
+        self.penalties = {name: each.penalty for name, each in smooths_in(self.layout).items()}
+        guesses = SurfaceGuesses if self._surfaces else InitialGuesses
+        self._guesses = guesses(self.model, self.data, pairs, settings.fixed)
         sizes = self._guesses.magnitudes
         ends = settings.devices.from_all_hosts([sizes.shortest, sizes.longest])
         sizes = sizes._replace(shortest=ends[:, 0].min(), longest=ends[:, 1].max())
@@ -92,11 +117,40 @@ class Problem:
         self.objective, self.pilot, self.pilot_pairs = found.exact, found.pilot, found.pilot_pairs
         self.tolerance = 1e-5 if settings.dtype is np.float32 else found.tolerance
         self.n_merged = found.n_merged
+        if self.penalties:
+            self.set_penalties(self.penalties)
+
+    def set_penalties(self, penalties: Mapping[str, float | None]) -> None:
+        """Puts them on the objective and its pilot. One that is `None` holds its surface flat."""
+        exact, pilot = cast(VaryingObjective, self.objective), cast(VaryingObjective, self.pilot)
+        self.penalties, vector = dict(penalties), self.penalty_vector(penalties)
+        self.objective = self.pilot = exact.penalized(vector)
+        if pilot is not exact:
+            self.pilot = pilot.penalized(vector * pilot.weight / exact.weight)
+
+    def penalty_vector(self, penalties: Mapping[str, float | None]) -> Vector:
+        """What multiplies half the square of each free entry."""
+        vector = np.zeros(self.layout.size)
+        for name, penalty in penalties.items():
+            size = FLAT * self.penalty_unit(name) if penalty is None else penalty
+            vector[self.layout.slices[name]] = size * self._surfaces[name].roughness
+        return vector
+
+    def penalty_unit(self, name: str) -> float:
+        """A penalty that about halves the longest wave of a `Smooth` surface."""
+        return float(self.objective.weight / self.box.stride[self.layout.slices[name].start] ** 2)
+
+    def penalty_at(self, params: Params) -> float:
+        """By how much the objective lies below the log likelihood."""
+        return float(self.penalty_vector(self.penalties) @ self.layout.vector(params) ** 2 / 2)
 
     def shift(self, params: Params, sign: float = 1.0) -> Params:
         """The parameters that give the centred data the likelihood that `params` give the data."""
         trend = 0.0 if self._centre_x is None else self._centre_x @ params["beta"]
-        return params | {"loc": np.asarray(params["loc"] + sign * (trend - self._centre_z))}
+        moved = params | {"loc": np.asarray(params["loc"] + sign * (trend - self._centre_z))}
+        for name, surface in self._surfaces.items():
+            moved[name] = params[name] + sign * surface.centring_shift(params[name])
+        return moved
 
     def centring_size(self, params: Params) -> np.ndarray:
         """How large the terms that `shift` adds to `loc` can be, which tells its rounding."""
@@ -107,7 +161,14 @@ class Problem:
 
     def restore(self, params: Params) -> Model:
         """The model of the data as they were given."""
-        return self.layout.model(self.shift(params, -1.0) | self._given_loc)
+        fixed = {name: self._given.params[name] for name in self.settings.fixed}
+        moved = {name: x for name, x in fixed.items() if name == "loc" or name in self._surfaces}
+        model = self._given_layout.model(self.shift(params, -1.0) | moved)
+        if not self.penalties:
+            return model
+        surfaces = surfaces_of(model)
+        chosen = {name: evolve(surfaces[name], penalty=x) for name, x in self.penalties.items()}
+        return with_site_values(model, chosen)
 
     def start(self) -> Params:
         """The best of the model's own values and of the guesses from the data."""
@@ -123,7 +184,8 @@ class Problem:
         moved = {name: best.params[name] for name in self._guesses.stationary()}
         best = min(best, self._score(own | moved))
         if best.loss == np.inf:
-            self.box.jacobian(self.box.encode(best.params))  # a chart that fails says why
+            at = self.box.encode(best.params)
+            self.box.pull_back(at, np.zeros(len(at)))  # a chart that fails says why
             raise _not_finite()
         return best.params
 
@@ -136,6 +198,8 @@ class Problem:
 
     def evaluate(self, at: Vector, objective: Objective) -> Point | None:
         """The loss at a point of the box, or `None` where the model or its likelihood fails."""
+        if self.is_large:
+            return self.gradient_at(at, objective)
         try:
             params = self.box.decode(at)
             self.layout.model(params).check_space(self.data.sites.space)
@@ -148,6 +212,19 @@ class Problem:
         share = 1 / objective.weight
         information = jacobian.T @ found.information @ jacobian * share
         return Point(at, -found.loglik * share, -jacobian.T @ found.gradient * share, information)
+
+    def gradient_at(self, at: Vector, objective: Objective) -> Point | None:
+        """`evaluate` of a `VaryingObjective`, with no information."""
+        try:
+            params = self.box.decode(at)
+            self.layout.model(params).check_space(self.data.sites.space)
+            loglik, gradient = cast(VaryingObjective, objective).value_and_gradient(params)
+            if not np.isfinite(loglik + gradient.sum()):
+                return None
+            share = 1 / objective.weight
+            return Point(at, -loglik * share, -self.box.pull_back(at, gradient) * share, _NO_MATRIX)
+        except InputError:
+            return None
 
     def maximize(
         self,
@@ -186,12 +263,16 @@ class Problem:
 
     def flat_names(self, point: Point) -> list[str]:
         """The free parameters with an entry on which no pair depends at this point."""
+        if self.is_large:
+            return []
         is_flat = point.information.diagonal() * self.box.stride**2 < 1e-14
         return [name for name in self.layout.free if is_flat[self.layout.slices[name]].any()]
 
     def canonical(self, optimum: Optimum) -> Optimum:
         """The same optimum, with the values that are reported where several give one model."""
         latent, names = self.layout.model(optimum.params).latent, set(self.layout.free)
+        if not latent.is_stationary:
+            return optimum
         has_third_axis = self.data.sites.space.dim > 2
         if latent.needs_direction and has_third_axis and "vertical_ratio" not in names:
             # The lengthscales are also those along z, which no turn in the plane makes up for.
@@ -221,12 +302,14 @@ class Problem:
 
     def _centre(self, model: Model, data: Data) -> Data:
         self._centre_x, self._centre_z, sites = None, np.zeros(()), data.sites
-        self._given_loc = {"loc": model.loc} if "loc" in self.settings.fixed else {}
-        if not model.location_rule.adds_to_loc:
-            return data
-        if model.location_rule.uses_covariates and "loc" in self.layout.free:
+        rule, means = model.location_rule, {}
+        if rule.adds_to_loc and rule.uses_covariates and "loc" in self.layout.free:
             self._centre_x = sites.covariates.reshape(-1, len(sites.covariate_names)).mean(axis=0)
             data = evolve(data, sites=evolve(sites, covariates=sites.covariates - self._centre_x))
+            means = dict(zip(sites.covariate_names, self._centre_x, strict=True))
+        if self._surfaces:
+            centred = {name: each.centred(means) for name, each in self._surfaces.items()}
+            self.layout = Layout.of(with_site_values(model, centred), self.settings.fixed)
         if self.settings.dtype is np.float32 and model.location_rule.adds:
             self._centre_z = np.nanmean(data.cube, axis=(0, 1)).reshape(np.shape(model.loc))
             data = evolve(data, values=data.values - self._centre_z)

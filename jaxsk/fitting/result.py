@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxsk._core.errors import warn
 from jaxsk._core.layout import Layout
+from jaxsk._core.modules import surfaces_of
 from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
 from jaxsk.likelihoods.likelihood import Likelihood
@@ -18,6 +19,7 @@ from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 from jaxsk.prediction import Prediction, predict, simulate_conditional
 from jaxsk.prediction.methods import DEFAULT_METHOD
+from jaxsk.surfaces.evaluation import site_values
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -157,11 +159,27 @@ def parameter_rows(
 ) -> list[tuple[str, float, str]]:
     layout, sites = Layout.of(model), data.sites
     labels = layout.labels(sites.covariate_names, data.variables)
-    values, rows = layout.vector(model.params), []
+    values, rows, surfaces = layout.vector(model.params), [], surfaces_of(model)
     for name, where in layout.slices.items():
         declaration = layout.declarations[name]
         unit = {"distance": sites.unit, "time": sites.time_unit}.get(declaration.units or "", "")
         remarks = [unit, "fixed" if name in fixed else "", declaration.note]
+        if name in surfaces and not surfaces[name].is_parametric:
+            rows.append(_surface_row(model, name, sites, remarks[1]))
+            continue
+        if name in surfaces and surfaces[name].linked.name != "identity":
+            remarks[0] = f"{surfaces[name].linked.name} link"
         remark = "; ".join(filter(None, remarks))
         rows += [(a, float(b), remark) for a, b in zip(labels[where], values[where], strict=True)]
     return rows
+
+
+def _surface_row(model: Model, name: str, sites: Sites, remark: str) -> tuple[str, float, str]:
+    """One row for a surface whose coefficients mean little: its median and range at the sites."""
+    surface, count = surfaces_of(model)[name], np.size(model.params[name])
+    if surface.gives_points:
+        return name, count, "; ".join(filter(None, ["the number of weights", remark]))
+    some = sites[:: 1 + len(sites) // 20_000]
+    low, median, high = np.quantile(site_values(model, some, [name])[name], [0, 0.5, 1])
+    remarks = [f"median of {surface.title}, from {low:.3g} to {high:.3g}", remark]
+    return name, float(median), "; ".join(filter(None, remarks))

@@ -16,6 +16,7 @@ from jaxsk.data import Data
 from jaxsk.geometry.neighbors import Index
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
+from jaxsk.surfaces.evaluation import stationary
 
 _TARGETS, _NEAR, _FAR = 48, 9, 3
 _ALL_SERVE = 4000  # sites, up to which `predict` gives far ones a weight too
@@ -30,7 +31,9 @@ class Screen:
     def __init__(self, model: Model, data: Data, pairs: Pairs) -> None:
         rule, self._model, self._sites = model.location_rule, model, data.sites
         with np.errstate(all="ignore"):
-            linked = rule.linked(data.cube, rule.exposure(data.sites)) - rule.effect(data.sites)
+            linked = stationary(model).location_rule.linked(
+                data.cube, rule.exposure(data.sites)
+            ) - rule.trend(data.sites)
         self._z = np.where(np.isfinite(linked), linked, np.nan)[0, :, 0]
         self._seen = np.flatnonzero(~np.isnan(self._z))
         self._pairs = pairs.i, pairs.j, pairs.distance

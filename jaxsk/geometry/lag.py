@@ -40,6 +40,8 @@ class Lag(eqx.Module):
     y: Float[Any, "..."] | None
     z: Float[Any, "..."] | None
     time: Float[Any, "..."] | None
+    # Under a non-stationary correlation, each of its local quantities at the two ends.
+    ends: dict[str, tuple[Any, Any]] | None
 
     def __init__(
         self,
@@ -68,7 +70,7 @@ class Lag(eqx.Module):
         elif distance is None:
             distance = xp.sqrt(sum(each * each for each in offset))
             x, y = (0 * distance if each is None else each for each in (x, y))
-        parts = distance, x, y, z, time
+        parts, self.ends = (distance, x, y, z, time), None
         self.distance, self.x, self.y, self.z, self.time = (
             None if each is None else xp.broadcast_to(each, shape) for each in parts
         )
@@ -99,7 +101,7 @@ _PARTS = ("distance", "x", "y", "z", "time")
 def make_lag(**parts: Any) -> Lag:
     """A lag of these attributes, and `None` for the others. Nothing is converted or checked."""
     lag = object.__new__(Lag)
-    for name in _PARTS:
+    for name in (*_PARTS, "ends"):
         object.__setattr__(lag, name, parts.get(name))
     return lag
 

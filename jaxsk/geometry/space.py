@@ -19,6 +19,8 @@ class Space:
 
     Attributes:
         timed: Whether points have their time in one more column, which no distance includes.
+        carried: How many columns, between the position and any time, hold the local quantities of
+            a non-stationary correlation.
         chordal: Whether the points lie on a sphere, although distance is the straight line.
     """
 
@@ -26,11 +28,12 @@ class Space:
     radius: float | None = None
     timed: bool = False
     chordal: bool = dataclasses.field(default=False, compare=False)
+    carried: int = 0
 
     @property
     def n_axes(self) -> int:
         """How many columns points have."""
-        return self.dim + self.timed
+        return self.dim + self.carried + self.timed
 
     @property
     def untimed(self) -> Self:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsk._core.errors import InputError
+from jaxsk._core.modules import surfaces_of
 from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import places_of
@@ -37,6 +38,7 @@ def check_values(model: Model, data: Data) -> None:
 def check_errors(model: Model, data: Data) -> None:
     """Refuses known measurement errors, unless the values with them are Gaussian too."""
     is_plain = model.is_gaussian and not model.is_multivariate and data.censored is None
+    is_plain &= model.transforms_gaussian or not surfaces_of(model)
     if data.sites.error is not None and not is_plain:
         raise needs_gaussian_values(f"This {type(model).__name__}")
 

@@ -2,6 +2,6 @@
 
 from jaxsk.likelihoods.full import Full
 from jaxsk.likelihoods.pairwise import Conditional, Pairwise
-from jaxsk.likelihoods.vecchia import Vecchia
+from jaxsk.likelihoods.vecchia.likelihood import Vecchia
 
 __all__ = ["Conditional", "Full", "Pairwise", "Vecchia"]

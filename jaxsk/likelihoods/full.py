@@ -17,8 +17,9 @@ from jaxsk._backend.devices import Devices
 from jaxsk._backend.memory import require_memory
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout, Params, along
-from jaxsk._core.modules import evolve
+from jaxsk._core.modules import evolve, surfaces_of
 from jaxsk._core.parameters import is_traced
+from jaxsk.correlations.located import lag_of, with_ends
 from jaxsk.data import Data
 from jaxsk.geometry import Lag
 from jaxsk.geometry.neighbors import first_equal
@@ -27,10 +28,12 @@ from jaxsk.latent.observations import has_intervals
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
 from jaxsk.likelihoods.objective import Cubes, Differences, Evaluation, Objective
 from jaxsk.likelihoods.pairwise import pair_objective
+from jaxsk.likelihoods.varying.table import Observations, standard_field, table_of
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.pairs import Pairs
 from jaxsk.special.normal import LOG_2PI
+from jaxsk.surfaces.evaluation import with_extents
 
 _MATRICES = 20  # n×n arrays alive at once in the gradient, with room to spare
 
@@ -81,10 +84,18 @@ class Full(Likelihood):
         same_gaps = data.n_replicates == 1 or (
             missing is not None and np.all(missing == missing[0])
         )
-        return AllLags(model.latent.lag(points[:, None], points, data.sites.space), bool(same_gaps))
+        measure = (
+            model.latent.lag
+            if model.latent.is_stationary
+            else functools.partial(lag_of, model.latent)
+        )
+        lags = measure(points[:, None], points, data.sites.space)
+        return AllLags(lags, bool(same_gaps))
 
     def value(self, layout: Layout, params: Params, data: Data, terms: AllLags) -> Float[Array, ""]:
         model = layout.model(params)
+        if surfaces_of(model):
+            return _varying_loglik(model, data, terms)
         if model.is_gaussian:
             return _gaussian_loglik(model, data, terms)
         g, log_jacobian = _as_gaussian(model, data)
@@ -125,6 +136,8 @@ class FullObjective:
 
         For a transform, z is its Gaussian value, which moves as −m would, and has a Jacobian.
         """
+        if surfaces_of(self._layout.model(params)):
+            return np.array([self._scores_in_turn(params, cube) for cube in cubes])
         layout, data, changes = self._layout, self._inputs[0], []
         values, scores = (
             cubes.reshape(*cubes.shape[:2], -1),
@@ -146,6 +159,16 @@ class FullObjective:
             for entry, (dm, dC) in enumerate(changes):
                 pulled = dm[:, rows] + np.tensordot(a, dC, 1) / 2
                 scores[:, rows, entry] += np.sum(a * pulled, axis=-1) - np.vdot(inverse, dC) / 2
+        return scores
+
+    def _scores_in_turn(self, params: Params, cube: np.ndarray) -> list[np.ndarray]:
+        """The gradient for each replicate, with the others left out."""
+        (data, lags), scores = self._inputs, []
+        lags = evolve(lags, same_gaps=len(cube) == 1)
+        for is_own in np.eye(len(cube), dtype=bool):
+            values = np.where(is_own[:, None, None], cube, np.nan).reshape(data.values.shape)
+            own = evolve(data, values=values)
+            scores.append(np.asarray(_value_and_gradient(self._layout, params, own, lags)[1]))
         return scores
 
 
@@ -204,6 +227,23 @@ def _as_gaussian(model: Model, data: Data) -> tuple[Array, Float[Array, " replic
     g, log_slope = rule.to_gaussian(z, effect, 0)
     g = jnp.where(seen, jnp.where(jnp.isinf(g), 0.0, g), jnp.nan)
     return g.reshape(data.values.shape), jnp.where(seen, log_slope, 0.0).sum(axis=(1, 2))
+
+
+def _varying_loglik(model: Model, data: Data, terms: AllLags) -> Float[Array, ""]:
+    """That of the values in their standard field, with the local quantities of each site."""
+    model, sites, seen = with_extents(model, data.sites), data.sites, ~jnp.isnan(data.cube[..., 0])
+    observations = Observations.of(model, data, None).with_stand_ins(seen.ravel())
+    table = table_of(model, sites.space, observations, with_density=False)
+    first_seen = seen.argmax(axis=0) * len(sites) + jnp.arange(len(sites))
+    ends = {
+        name: tuple(jnp.broadcast_arrays(column[first_seen, None], column[first_seen]))
+        for name, column in table.local.items()
+    }
+    values = jnp.where(seen.ravel(), table.ends["low"], jnp.nan).reshape(data.values.shape)
+    standard = evolve(data, values=values, sites=evolve(sites, error=None))
+    field, lags = standard_field(model, sites.space, observations), with_ends(terms.h, ends)
+    value = _gaussian_loglik(field, standard, evolve(terms, h=lags))
+    return value + jnp.where(seen.ravel(), table.log_jacobian, 0.0).sum()
 
 
 def _gaussian_loglik(model: Model, data: Data, terms: AllLags) -> Float[Array, ""]:

@@ -11,6 +11,7 @@ from jaxsk._backend.shards import on_own_shard
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import unknown_name
 from jaxsk._core.layout import Layout
+from jaxsk._core.modules import surfaces_of
 from jaxsk._core.parameters import is_traced
 from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
@@ -65,7 +66,10 @@ def loglik(
     value = compiled_value(kind, Layout.of(model, model.params), model.params, data, terms)
     if not is_traced(model):
         return value
-    return jnp.where(is_valid(model, data.sites.space, strict=False), value, -jnp.inf)
+    is_field = is_valid(model, data.sites.space, strict=False)
+    if surfaces_of(model):  # which are NaN where they leave their supports
+        is_field &= ~jnp.isnan(value)
+    return jnp.where(is_field, value, -jnp.inf)
 
 
 def as_likelihood(likelihood: str | Likelihood, pairs: Any = None) -> Likelihood:

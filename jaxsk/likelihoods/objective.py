@@ -32,7 +32,9 @@ Differences: TypeAlias = Callable[[Callable[[Params], np.ndarray], Params], np.n
 class Objective(Protocol):
     """A log likelihood of the parameters, called on the host."""
 
-    weight: float  # of all its terms together
+    @property
+    def weight(self) -> float:
+        """That of all its terms together."""
 
     def __call__(self, params: Params) -> Evaluation: ...
 

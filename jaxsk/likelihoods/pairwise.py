@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsk._backend.devices import Devices
 from jaxsk._core.layout import Layout, Params
+from jaxsk._core.modules import surfaces_of
 from jaxsk.data import Data
 from jaxsk.latent.checks import check_values
 from jaxsk.latent.observations import goes_through_latent
@@ -22,11 +23,16 @@ from jaxsk.likelihoods.latent.pairwise_objective import LatentPairObjective
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
 from jaxsk.likelihoods.pair_terms import check_pairs, with_lags
 from jaxsk.likelihoods.pairwise_objective import PairwiseObjective
+from jaxsk.likelihoods.varying.blocks import Blocks
+from jaxsk.likelihoods.varying.objective import VaryingObjective
+from jaxsk.likelihoods.varying.sums import varying_pair_sums
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.pairs import Pairs
 
-PairObjective: TypeAlias = PairwiseObjective | LatentPairObjective | KnownErrorObjective
+PairObjective: TypeAlias = (
+    PairwiseObjective | LatentPairObjective | KnownErrorObjective | VaryingObjective
+)
 _PILOT_ROWS = 100_000  # a fit of many more rows than this starts on so many of them
 
 
@@ -48,6 +54,9 @@ class OverPairs(Likelihood):
     def value(self, layout: Layout, params: Params, data: Data, terms: Pairs) -> Float[Array, ""]:
         if not len(terms):
             return jnp.zeros(())
+        if surfaces_of(layout.model(params)):
+            own = functools.partial(varying_pair_sums, self.is_conditional)
+            return total(own, layout, params, data, terms)
         if data.sites.error is not None:
             conditionals = Conditionals.of_pairs(data, terms, self.is_conditional)
             return loglik_with_errors(layout.model(params), data, conditionals)
@@ -96,6 +105,9 @@ def pair_objective(
     devices: Devices | None = None,
 ) -> PairObjective:
     """The fast path that suits this model and these data."""
+    if surfaces_of(model):
+        blocks = Blocks.of_pairs(model, data, pairs, conditional)
+        return VaryingObjective(layout, blocks, model.jumps_at_location)
     if data.sites.error is not None:
         terms = Conditionals.of_pairs(data, pairs, conditional)
         return KnownErrorObjective(layout, data, terms, 2, devices)

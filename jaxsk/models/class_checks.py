@@ -19,6 +19,7 @@ from jaxsk._core.errors import InputError, warn
 from jaxsk._core.modules import declarations_of, in_units, with_values
 from jaxsk._core.parameters import Parameter, is_traced
 from jaxsk.geometry import Lag
+from jaxsk.surfaces.evaluation import stationary
 
 MOMENTS = ("mean", "variance", "covariance")
 _PROPERTIES = ("mean", "variance", "latent_form")
@@ -32,6 +33,7 @@ _DRAWS = 4000
 class _Findings(NamedTuple):
     adds: bool
     faults: dict[str, str]  # by member
+    stretches: bool = True  # as far as is known
 
 
 _FOUND: dict[Any, _Findings] = {}
@@ -40,6 +42,21 @@ _FOUND: dict[Any, _Findings] = {}
 def location_adds(model: Any) -> bool:
     """Whether a shift of `loc` shifts the values by as much."""
     return _findings(model).adds
+
+
+def check_shift_and_stretch(model: Any) -> None:
+    """Refuses a family whose `loc` and `scale` could not vary by site as those of ours do."""
+    found, family = _findings(model.source), type(model.source).__name__
+    if not found.adds:
+        raise InputError(
+            f"The loc of {family} is no shift of the values, so loc and scale cannot vary by site: "
+            "write it as a Margin in a Copula, or fit the logarithms."
+        )
+    if not found.stretches:
+        raise InputError(
+            f"The scale of {family} is no stretch of the values, so loc and scale cannot vary by "
+            "site: declare its other parameters in the values' unit with units='value'."
+        )
 
 
 def check_family(model: Any, needs: Collection[str], warn_of_others: bool = False) -> None:
@@ -52,7 +69,7 @@ def check_family(model: Any, needs: Collection[str], warn_of_others: bool = Fals
         if warn_of_others:
             warn(fault)
     if "construct" in needs and not is_traced(model) and not location_adds(model):
-        _check_draws(model)
+        _check_draws(stationary(model))
 
 
 def with_settings(model: Any, fixed: Collection[str]) -> tuple[str, ...]:
@@ -80,6 +97,7 @@ def _is_written(kind: type, name: str) -> bool:
 def _findings(model: Any) -> _Findings:
     if _is_ours(type(model)):
         return _Findings(True, {})
+    model = stationary(model)
     key = jax.tree.structure(model)
     if key not in _FOUND:
         with own_settings():
@@ -118,7 +136,8 @@ def _probe(model: Any) -> _Findings:
         return [np.allclose(x, first, tolerance, tolerance, equal_nan=True) for x in others]
 
     faults = _wrong_kinds(kind)
-    adds, stretches = follows("pair_logpdf", cases) or (True, False)
+    known = follows("pair_logpdf", cases)
+    adds, stretches = known or (True, False)
     for name in ("mean", "variance", *_METHODS):
         if name in faults or not _is_written(kind, name):
             continue
@@ -135,7 +154,7 @@ def _probe(model: Any) -> _Findings:
                 f"{kind.__name__}.{name} does not change with scale as pair_logpdf does: write it "
                 "in the units of the values, with self.scale."
             )
-    return _Findings(adds, faults)
+    return _Findings(adds, faults, stretches or known is None)
 
 
 def _loc_fault(kind: type, name: str) -> str:

@@ -10,8 +10,16 @@ from jaxtyping import Array, Float
 
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import STRIPPED, check_supports, evolve, holding, values_of
-from jaxsk._core.parameters import Numbers, Parameter, as_required, is_traced, parameter
+from jaxsk._core.modules import (
+    STRIPPED,
+    check_supports,
+    evolve,
+    holding,
+    surfaces_of,
+    values_of,
+    with_site_values,
+)
+from jaxsk._core.parameters import Numbers, Parameter, Varying, as_required, is_traced, parameter
 from jaxsk.correlations import Correlation
 from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
@@ -19,7 +27,7 @@ from jaxsk.margins import Margin
 from jaxsk.models.families.gaussian import Gaussian
 from jaxsk.models.field import Field
 from jaxsk.models.latent_intervals import general_kind, latent_pair_logpdf, to_latent
-from jaxsk.models.location import Effect, LocationRule, standardized
+from jaxsk.models.location import Effect, LocationRule, SiteEffect, standardized
 from jaxsk.models.model import Latents, Model, SiteView
 from jaxsk.special.elementary import as_floats
 from jaxsk.special.normal import normal_logpdf
@@ -77,8 +85,12 @@ class Copula(Model):  # type: ignore[misc]
             raise InputError("Covariates act on the margin: give beta to Copula, not to its field.")
         if margin.is_discrete and not field.transforms_gaussian:
             raise needs_gaussian("Counts", field)
-        if is_traced(nugget) or np.any(as_required(nugget)):
+        if isinstance(nugget, Varying) or is_traced(nugget) or np.any(as_required(nugget)):
             field = field.replace(nugget=as_required(nugget))
+        if {"loc", "scale"} & surfaces_of(field).keys():
+            raise InputError(
+                "The loc and scale of a Copula's field drop out: give their surfaces to the margin."
+            )
         self._field = evolve(standardized(field), loc=None, scale=None)
         self.margin, self.beta = margin, beta
 
@@ -107,7 +119,7 @@ class Copula(Model):  # type: ignore[misc]
     def __getattr__(self, name: str) -> Parameter:
         """The parameters of the margin and of the field, such as `concentration`."""
         if not name.startswith("_") and "_field" in vars(self) and name in self.params:
-            return self.params[name]
+            return (self.params | surfaces_of(self))[name]
         raise AttributeError(f"Copula has no attribute {name!r}.")
 
     @property
@@ -220,8 +232,13 @@ class LinkRule(LocationRule):
     def dependence(self) -> Field:
         return self.model.field
 
-    def margin_at(self, effect: Effect, exposure: Any = 1.0) -> Margin:
-        return self.model.margin.at(effect, exposure)
+    @property
+    def margin(self) -> Margin:
+        return self.model.margin
+
+    def margin_at(self, effect: Effect | SiteEffect, exposure: Any = 1.0) -> Margin:
+        shift, values = SiteEffect.of(effect)
+        return with_site_values(self.model.margin, values).at(shift, exposure)
 
     def to_gaussian(self, z: Any, effect: Effect, component: Any) -> tuple[Array, Array]:
         margin = self.margin_at(effect)
@@ -230,7 +247,7 @@ class LinkRule(LocationRule):
 
     def residuals(self, z: Float[Any, "..."], effect: Effect) -> Float[Any, "..."]:
         """The values themselves. Covariates would change more than their location."""
-        if self.uses_covariates:
+        if self.uses_covariates or surfaces_of(self.model.margin):
             raise InputError(
                 "The covariates of a Copula change the spread of its values too, so that no shift "
                 "takes them out: predict with method='optimal'."

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError, unknown_name
-from jaxsk._core.modules import check_supports
+from jaxsk._core.modules import check_supports, values_of
 from jaxsk._core.parameters import POSITIVE, Interval, Numbers, Parameter, parameter
 from jaxsk.correlations import Correlation
 from jaxsk.models.model import Model
@@ -16,11 +16,12 @@ from jaxsk.special.elementary import is_double
 
 
 class Field(Model):
-    """A stationary random field, built from Gaussian fields with the `latent` correlation.
+    """A random field, built from Gaussian fields with the `latent` correlation.
 
     To add a family, subclass this, declare its parameters with `parameter`, and write
     `pair_logpdf`. That is enough to fit it. `mean`, `variance` and `covariance` add prediction,
-    and `construct` adds simulation.
+    and `construct` adds simulation. They are all written for a stationary field; a surface such as
+    `Linear` may then stand for `loc`, `scale` or `nugget` with no change to the class.
 
     Attributes:
         latent: The correlation ρ of the latent Gaussian fields.
@@ -47,6 +48,20 @@ class Field(Model):
         if self.nugget_on not in ("all", "base"):
             raise unknown_name("nugget_on", self.nugget_on, ["all", "base"])
         check_supports(self)
+
+    def why_constant(self, name: str) -> str | None:
+        if self.is_multivariate:
+            return "a surface serves a model of one variable, so fit each variable by itself"
+        if name == "nugget" and self.nugget_on != "all":
+            return "a varying nugget lies on every latent field, so leave nugget_on out"
+        if name in ("loc", "beta", "scale", "nugget") or name in values_of(self.latent):
+            return Model.why_constant(self, name)
+        if self.transforms_gaussian:
+            return None
+        return (
+            "it shapes the dependence between sites too, and no valid field is known in which it "
+            "varies. Give it one number, or use TukeyGH or a Copula, whose tails and skew may vary"
+        )
 
     def standardize(self, z: Numbers) -> Float[Array, "..."]:
         """(z − `loc`) / `scale`."""

@@ -15,15 +15,28 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import in_units, with_values
+from jaxsk._core.modules import in_units, surfaces_of, with_site_values, with_values
 from jaxsk._core.parameters import is_traced
 from jaxsk.models.class_checks import location_adds
 from jaxsk.models.latent_intervals import SiteMargin
+from jaxsk.models.site_parameters import margin_surfaces, with_followers
+from jaxsk.surfaces.evaluation import site_values, stationary
 
 if TYPE_CHECKING:
     from jaxsk.models.model import Latents, Model, SiteView
 
 Effect: TypeAlias = Float[Any, "..."] | float
+
+
+class SiteEffect(NamedTuple):
+    """The covariates' effect at some sites, with the `values` there of the margin's surfaces."""
+
+    shift: Effect
+    values: dict[str, Float[Any, "..."]]
+
+    @classmethod
+    def of(cls, effect: "Effect | SiteEffect") -> "SiteEffect":
+        return effect if isinstance(effect, SiteEffect) else cls(effect, {})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,9 +74,21 @@ class LocationRule:
         """The standard field whose ranks the values share."""
         return standardized(self.model)
 
-    def margin_at(self, effect: Effect, exposure: Any = 1.0) -> SiteMargin:
+    @property
+    def margin(self) -> SiteMargin:
+        """What tells whether the values are counts, or have exact zeros."""
+        return _Shifted(self.model, 0.0)
+
+    def margin_at(self, effect: Effect | SiteEffect, exposure: Any = 1.0) -> SiteMargin:
         """The distributions of the values at sites with these effects and exposures."""
-        return _Shifted(self.model, effect)
+        shift, values = SiteEffect.of(effect)
+        return _Shifted(with_site_values(self.model, with_followers(self.model, values)), shift)
+
+    def site_effect(self, sites: "SiteView") -> Any:
+        """All that `margin_at` needs: the `effect` or, if the margin varies, a `SiteEffect`."""
+        found = site_values(self.model, sites, margin_surfaces(self.model))
+        values = {name: value[..., None] for name, value in found.items()}
+        return SiteEffect(self.effect(sites), values) if values else self.effect(sites)
 
     @property
     def uses_exposure(self) -> bool:
@@ -81,7 +106,7 @@ class LocationRule:
 
     def with_covariates(self, names: Sequence[str], fixed: Collection[str] = ()) -> Any:
         """The model with coefficients of 0 for these covariates, unless it has some already."""
-        if self.uses_covariates or not names:
+        if self.uses_covariates or not names or "loc" in surfaces_of(self.model):
             return self.model
         if "beta" in fixed:
             raise InputError("beta is fixed, but the model has none: give it beta=[…].")
@@ -110,6 +135,12 @@ class LocationRule:
             return np.zeros((1, len(sites), 1))
         effect = sites.covariates @ self.model.beta.reshape(len(self.model.beta), -1)
         return effect if effect.ndim == 3 else effect[None]
+
+    def trend(self, sites: "SiteView") -> Float[Any, "#replicates sites #variables"]:
+        """What moves the location from site to site: the `effect`, or a surface for `loc`."""
+        if "loc" in surfaces_of(self.model):
+            return site_values(self.model, sites, ["loc"])["loc"][..., None]
+        return self.effect(sites)
 
     def design(
         self, covariates: Float[Any, "covariates rows"], variable: Int[Any, " rows"] | None
@@ -163,6 +194,7 @@ def standardized(field: "Model") -> Any:
     """The field with a `loc` of 0 and a `scale` of 1, or the Gaussian one that it transforms."""
     if field.transforms_gaussian:
         return field.gaussian
+    field = stationary(field, ("loc", "scale"))
     shapes = {name: value / field.scale for name, value in in_units(field, "value").items()}
     return with_values(field, shapes | {"loc": np.zeros(()), "scale": np.ones(()), "beta": None})
 

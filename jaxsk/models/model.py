@@ -17,6 +17,7 @@ from jaxsk._core.modules import (
     declarations_of,
     hash_of,
     single_numbers,
+    surfaces_of,
     values_of,
     with_values,
 )
@@ -26,7 +27,9 @@ from jaxsk.geometry import Space
 from jaxsk.geometry.lag import Separation
 from jaxsk.models.latent_form import LatentForm
 from jaxsk.models.location import LocationRule
+from jaxsk.models.site_parameters import parameters_at
 from jaxsk.special.elementary import as_floats, is_double
+from jaxsk.surfaces.inputs import SiteInputs
 
 
 class Sample(NamedTuple):
@@ -43,20 +46,14 @@ class Sample(NamedTuple):
     kurtosis: Any  # in excess of the Gaussian's
 
 
-class SiteView(Protocol):
+class SiteView(SiteInputs, Protocol):
     """What a model may read of `Sites`."""
-
-    @property
-    def coordinates(self) -> dict[str, Float[np.ndarray, " sites"]]: ...
 
     @property
     def radius(self) -> float | None: ...
 
     @property
     def metric(self) -> str: ...
-
-    @property
-    def covariates(self) -> Float[np.ndarray, "*replicates sites covariates"]: ...
 
     @property
     def exposure(self) -> Float[np.ndarray, "*replicates sites"] | None: ...
@@ -247,6 +244,32 @@ class Model(eqx.Module):
         """This model, with what it leaves to the sites filled in. They may be traced."""
         return self
 
+    def why_constant(self, name: str) -> str | None:
+        """Why a parameter may not vary by site, and the way out; `None` if it may."""
+        if name == "beta":
+            return "give loc a surface instead, such as Linear('elevation')"
+        if name == "loc" and self.beta is not None:
+            return "beta would do the same work, so leave beta out"
+        return None
+
+    def at(self, sites: SiteView) -> dict[str, Float[Any, "..."]]:
+        """Each parameter's value at each site.
+
+        Args:
+            sites: With the covariates that the model uses.
+
+        Returns:
+            An array by name, shaped (sites,), or (replicates, sites) where an input varies by
+            replicate. `loc` includes `covariates @ beta`. Axes of a parameter's own come last.
+
+        Example:
+            >>> model = sk.Gaussian(sk.Exponential(), loc=sk.Linear("x", coefficients=[1.0, 2.0]))
+            >>> found = model.at(sk.Sites(x=[0.0, 3.0]))
+            >>> found["loc"].tolist(), found["scale"].tolist()
+            ([1.0, 7.0], [1.0, 1.0])
+        """
+        return parameters_at(self, sites)
+
     @property
     def location_rule(self) -> LocationRule:
         """How `loc` and the covariates enter the model."""
@@ -270,10 +293,14 @@ class Model(eqx.Module):
     def replace(self, **values: Any) -> Self:
         """A copy with other values of the named parameters, as in `replace(lengthscale=2)`.
 
-        A value outside its support is refused or, if it is traced, becomes NaN.
+        A value outside its support is refused or, if it is traced, becomes NaN. A surface takes a
+        vector as its coefficients, and gives way to one number or to another surface.
         """
         check_names(self, values.keys() - {"beta"})
         supports = {name: each.support for name, each in declarations_of(self).items()}
+        for name, surface in surfaces_of(self).items():
+            if getattr(values.get(name), "shape", None) == ():  # a number, which may be traced
+                supports[name] = surface.parameter.support
         converted = {
             name: nan_outside(supports.get(name, REAL), as_parameter(value))
             for name, value in values.items()

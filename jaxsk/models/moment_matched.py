@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import with_values
+from jaxsk._core.modules import surfaces_of, values_of, with_values
 from jaxsk._core.parameters import Numbers, Parameter
 from jaxsk.geometry import Space
 from jaxsk.geometry.lag import Separation
@@ -64,7 +64,7 @@ class MomentMatched(Model):
         """The wrapped family's own parameters, such as `df`."""
         model = vars(self).get("model")
         if isinstance(model, Model) and name in model.params:
-            return model.params[name]
+            return (model.params | surfaces_of(model))[name]
         raise AttributeError(f"MomentMatched has no attribute {name!r}.")
 
     def pair_logpdf(
@@ -105,6 +105,11 @@ class MomentMatched(Model):
 
     def advice(self, on_bound: Mapping[str, str]) -> list[str]:
         return self.model.advice(on_bound)
+
+    def why_constant(self, name: str) -> str | None:
+        if name in ("loc", "scale", "nugget") or name in values_of(self.latent):
+            return None
+        return "fit the model that it wraps, which has joint likelihoods of its own"
 
     def check_space(self, space: Space) -> None:
         self.model.check_space(space)

@@ -14,6 +14,7 @@ from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.latent.checks import check_errors, check_targets
 from jaxsk.latent.observations import normal_scores, values_at
+from jaxsk.latent.stationary_form import StationaryForm
 from jaxsk.models import Model
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
@@ -73,13 +74,20 @@ def simulate_conditional(
     check_errors(model, data)
     cells = Targets(sites, data, model)
     targets = cells.matched(slice(None))
-    is_latent = is_predicted_latently(model, data)
-    model = model if model.is_gaussian or is_latent else conditionable(model)[0]
     cube = _blank(draws or 1, data.n_replicates, len(targets), data.n_variables)
+    form, known = StationaryForm(model, data.sites), data
+    shift, stretch = form.shift_and_stretch(targets)
+    if StationaryForm.is_needed(model):
+        model, known, targets = form.model, form.data(data), form.sites(targets, is_target=True)
+    is_latent = is_predicted_latently(model, known)
+    model = model if model.is_gaussian or is_latent else conditionable(model)[0]
     if len(sites):
         with Progress("Simulating", progress) as bar:
             fill = _fill_latent if is_latent else _fill
-            fill(cube, model, data, targets, neighbors, particles, rng, bar)
+            fill(cube, model, known, targets, neighbors, particles, rng, bar)
+    if form.is_stretched:
+        cube *= stretch
+        cube += shift
     return _as_data(cells.spread(cube), data, sites, draws)
 
 
@@ -145,7 +153,7 @@ def _fill_latent(
         )
         if not field.is_gaussian:
             cube[...] = normal_scores(field, cube)
-    cube[...] = values_at(model, cube, rule.effect(targets), rule.exposure(targets))
+    cube[...] = values_at(model, cube, rule.site_effect(targets), rule.exposure(targets))
     fixed = pinned_values(model, data, setting, targets)[..., None]
     np.copyto(cube, fixed, where=~np.isnan(fixed))
 

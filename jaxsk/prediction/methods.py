@@ -1,15 +1,16 @@
 """The methods of prediction, and the choice among them."""
 
 import dataclasses
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsk._core.arguments import as_count
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.data import Data, Sites
+from jaxsk.latent.stationary_form import StationaryForm
 from jaxsk.models import Model
+from jaxsk.models.site_parameters import margin_surfaces
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
 from jaxsk.prediction.kriging.universal import Design, UniversalKriging
@@ -19,10 +20,11 @@ from jaxsk.prediction.laws import Law
 from jaxsk.prediction.optimal import Optimal
 from jaxsk.prediction.prediction import Prediction
 from jaxsk.prediction.request import PLAIN, Request
-from jaxsk.simulation.keys import generator
+from jaxsk.prediction.varying import VaryingPredictor
+from jaxsk.simulation.keys import generator_or_default
 
 METHODS = ("linear", "optimal")
-Predictor: TypeAlias = Kriging | UniversalKriging | Optimal | LatentPredictor
+Predictor: TypeAlias = Kriging | UniversalKriging | Optimal | LatentPredictor | VaryingPredictor
 
 
 class _Unstated(str):
@@ -46,6 +48,14 @@ def make_predictor(
     """What gives the distributions at targets, or at each site from the others."""
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
+    if request.trend and request.design is None:
+        request = request._replace(design=Design.of(model, data.sites))
+    if StationaryForm.is_needed(model):
+        form = StationaryForm(model, data.sites)
+        how = method, neighbors, key, particles, request
+        return VaryingPredictor(
+            form, data, make_predictor(form.model, form.data(data), n_targets, *how)
+        )
     if method is DEFAULT_METHOD and is_predicted_latently(model, data):
         method = "optimal"
     neighbors = as_neighbors(
@@ -55,14 +65,14 @@ def make_predictor(
         if particles is not None:
             raise InputError("particles belongs to method='optimal': give that, or leave it out.")
         _check_linear(model, data)
-        return request.kriging(model, data, neighbors, n_targets, Design.of(model, data.sites))
+        return request.kriging(model, data, neighbors, n_targets)
     particles = None if particles is None else as_count(particles, "particles")
-    rng = np.random.default_rng(0) if key is None else generator(key)
+    rng = generator_or_default(key)
     is_latent = is_predicted_latently(model, data)
     if request == PLAIN and not is_latent:
         return Optimal(model, data, neighbors, n_targets, rng, particles)
     if model.is_gaussian and not is_latent and request.widening is None:
-        return request.kriging(model, data, neighbors, n_targets, Design.of(model, data.sites))
+        return request.kriging(model, data, neighbors, n_targets)
     if request != PLAIN and not model.transforms_gaussian:
         raise InputError(
             f"The distribution of this {type(model).__name__} is sampled, and offers neither "
@@ -73,6 +83,11 @@ def make_predictor(
 
 
 def _check_linear(model: Model, data: Data) -> None:
+    if margin_surfaces(model):
+        raise InputError(
+            "The shape of this model's margin varies by site, so that it has no one variance to "
+            "krige with: leave method out, or give method='optimal'."
+        )
     has_exposure = model.location_rule.uses_exposure and data.sites.exposure is not None
     if data.censored is not None or has_exposure:
         raise InputError(
@@ -92,9 +107,9 @@ def cautions(model: Model, data: Data, method: str) -> tuple[str, ...]:
     )
 
 
-def as_prediction(law: Law, sites: Sites, data: Data, predictor: Predictor) -> Prediction:
+def as_prediction(law: Law, sites: Sites, data: Data, predictor: Any) -> Prediction:
     """The distributions, with how this predictor found them."""
-    if isinstance(predictor, Kriging | UniversalKriging):
+    if isinstance(getattr(predictor, "inner", predictor), Kriging | UniversalKriging):
         return Prediction.of(law, sites, data, "linear", predictor.neighbors)
     prediction = Prediction.of(law, sites, data, "optimal", predictor.neighbors)
     error, notes = predictor.mc_error, tuple(predictor.notes)

@@ -141,7 +141,7 @@ def _over_parameters(
 
 
 def has_counts(model: Model) -> bool:
-    return model.location_rule.margin_at(0.0).is_discrete
+    return model.location_rule.margin.is_discrete
 
 
 class _ShareOf(Progress):

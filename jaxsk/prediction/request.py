@@ -22,17 +22,19 @@ class Request(NamedTuple):
         noise: Whether the targets have a nugget, and any measurement error.
         trend: Whether the mean and the covariates' slopes count as unknown.
         widening: A calibration of the spread.
+        design: What the trend is linear in, once that is known.
     """
 
     noise: bool = True
     trend: bool = False
     widening: Widening | None = None
+    design: Design | None = None
 
     def kriging(
-        self, model: Model, data: Data, neighbors: int | None, n_targets: int, design: Design
+        self, model: Model, data: Data, neighbors: int | None, n_targets: int
     ) -> Kriging | UniversalKriging:
-        if self.trend:
-            return UniversalKriging(model, data, neighbors, n_targets, self.noise, design)
+        if self.design is not None:
+            return UniversalKriging(model, data, neighbors, n_targets, self.noise, self.design)
         return Kriging(model, data, neighbors, n_targets, self.noise)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jaxsk._backend.batches import batches
 from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError, warn
-from jaxsk._core.modules import evolve, in_units
+from jaxsk._core.modules import evolve, in_units, surfaces_of
 from jaxsk.data import Data, Sites
 from jaxsk.data.classes import Classes, indicator_names
 from jaxsk.data.covariates import CovariateTable
@@ -18,20 +18,9 @@ from jaxsk.data.missing_sentinels import warn_of_codes
 from jaxsk.data.trends import Trends, repeats
 from jaxsk.models import Model
 from jaxsk.prediction.grid_layout import fills_grid
+from jaxsk.surfaces.evaluation import stationary, warn_of_extrapolation
 
-
-def match_targets(sites: Sites, data: Data, model: Model) -> Sites:
-    """The targets on the data's space, with the covariates that the model uses, in its order.
-
-    Every target must be able to have a prediction. `Targets` also serves a map with empty cells.
-    """
-    targets = Targets(sites, data, model)
-    if not targets.wanted.all():
-        raise InputError(
-            f"{counted(int(np.sum(~targets.wanted)), 'target')} are masked or lack a covariate: "
-            "give sites[sites.complete]."
-        )
-    return targets.matched(slice(None))
+_PART = 2**18  # targets at a time, while they are checked
 
 
 class Targets:
@@ -42,27 +31,30 @@ class Targets:
     """
 
     def __init__(self, sites: Sites, data: Data, model: Model) -> None:
-        self._sites, self._ours = sites, data.sites
-        self._needs_covariates = model.location_rule.uses_covariates
+        self._sites, self._ours = sites, with_used_covariates(data.sites, model)
+        self._needs_covariates = bool(self._ours.covariate_names)
         _check_axes(sites, data.sites)
         if sites.exposure is not None:
             _check_exposure(sites.exposure, data)
         if sites.error is not None:
             _refuse_gaps(np.isnan(sites.error), "The error")
-        self._levels = data.sites.levels
+        self._levels = self._ours.levels
         self._sources: dict[str, str | None] = {}
         self.wanted: Bool[np.ndarray, " sites"] = (
             np.ones(len(sites), bool) if sites.masked is None else ~sites.masked
         )
         if self._needs_covariates:
-            self._trends = Trends(data.sites)
+            self._trends = Trends(self._ours)
             self._check_covariates(data)
         if len(sites) and not self.wanted.any():
             raise InputError(
                 "Every cell is masked or lacks a covariate: check the mask and rasters."
             )
         some = np.flatnonzero(self.wanted)[:: 1 + len(sites) // 1000]
-        _warn_if_far(self._in_our_space(without_covariates(sites)[some]), data.sites, model)
+        near = self._in_our_space(without_covariates(sites)[some])
+        _warn_if_far(near, data.sites, stationary(model))
+        if surfaces_of(model) and len(sites):
+            warn_of_extrapolation(model, (part for _, part in self.parts(_PART)))
 
     def parts(self, size: int | None) -> Iterator[tuple[slice, Sites]]:
         """Runs of this many rows, each with its wanted targets in the data's terms."""
@@ -228,6 +220,22 @@ def _check_exposure(exposure: np.ndarray, data: Data) -> None:
 
 def without_covariates(sites: Sites) -> Sites:
     return sites.with_table(CovariateTable((), np.zeros((len(sites), 0))))
+
+
+def with_used_covariates(sites: Sites, model: Model) -> Sites:
+    """The sites with those covariates alone that a bound model reads."""
+    if model.location_rule.uses_covariates:
+        return sites
+    surfaces = surfaces_of(model).values()
+    used = {
+        column.name for each in surfaces for column in each.columns or () if column.is_covariate
+    }
+    kept = [k for k, name in enumerate(sites.covariate_names) if name in used]
+    if not kept:
+        return without_covariates(sites)
+    names = tuple(sites.covariate_names[k] for k in kept)
+    levels = tuple(each for each in sites.table.levels if {*indicator_names(*each)} <= used)
+    return sites.with_table(CovariateTable(names, sites.covariates[..., kept], levels))
 
 
 def _source(name: str, given: list[str], may_lack: bool) -> str | None:

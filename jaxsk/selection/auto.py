@@ -23,7 +23,7 @@ from jaxsk.selection.candidates import Candidates, Choice, build, read_kind
 from jaxsk.selection.result import AutoResult, Row
 from jaxsk.selection.sample import sample_of
 from jaxsk.selection.search import Search, Trial, drop_one, fit_jointly
-from jaxsk.simulation.keys import generator
+from jaxsk.simulation.keys import generator_or_default
 
 _FEWEST = 8  # observations
 _SAMPLE, _INTERVAL_SAMPLE = 2000, 1000  # sites on which the candidates are tried
@@ -56,7 +56,7 @@ def auto(
         'real'
     """
     _check(data)
-    rng = np.random.default_rng(0) if key is None else generator(key)
+    rng = generator_or_default(key)
     found = read_kind(data, kind)
     is_costly = data.censored is not None or found in (Kind.ZEROS, Kind.COUNTS, Kind.PRESENCE)
     sample = sample_of(data, _INTERVAL_SAMPLE if is_costly else _SAMPLE, rng)

@@ -28,3 +28,8 @@ def as_key(key: Any) -> jax.Array:
 def generator(key: Any) -> np.random.Generator:
     """NumPy's generator, seeded by all the bits of the key. It compiles nothing for a new shape."""
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+
+
+def generator_or_default(key: Any) -> np.random.Generator:
+    """That of a key or, without one, always the same."""
+    return np.random.default_rng(0) if key is None else generator(key)

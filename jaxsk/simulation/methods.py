@@ -45,7 +45,7 @@ def make_sampler(
         return _named_circulant(kernel, points, space, neighbors)
     if len(points) * kernel.count <= _SMALL:
         return Cholesky(kernel, points, space)
-    grid = find_grid(points) if space.radius is None else None
+    grid = find_grid(points) if space.radius is None and kernel.latent.is_stationary else None
     cells = min(max(_CELLS_A_PLACE * len(points), 2**20), _MOST_CELLS / kernel.count**2)
     embedded = grid and Circulant.embed(kernel, grid, space, cells)
     return embedded or Sequential(kernel, points, space, neighbors)
@@ -55,6 +55,11 @@ def _named_circulant(
     kernel: Kernel, points: np.ndarray, space: Space, neighbors: int
 ) -> FieldSampler:
     """Pads further than the automatic choice would, and says so if it must give way."""
+    if not kernel.latent.is_stationary:
+        raise InputError(
+            "method='circulant' needs a correlation and a nugget that are the same everywhere, but "
+            "these vary by site: use method='auto'."
+        )
     grid = find_grid(points) if space.radius is None else None
     if grid is None:
         raise InputError(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,6 +12,7 @@ from jaxsk._backend.memory import require_memory
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, as_names, counted, expect
 from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.modules import evolve, surfaces_of
 from jaxsk._core.parameters import is_traced
 from jaxsk.conditioning.kernels import SignalKernel, latent_kernel
 from jaxsk.data import Data, Sites
@@ -18,9 +20,11 @@ from jaxsk.data.binding import bind_to_data
 from jaxsk.data.measurement import needs_gaussian_values
 from jaxsk.latent.checks import check_targets
 from jaxsk.latent.observations import normal_scores, values_at
+from jaxsk.latent.stationary_form import StationaryForm
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.models.model import defines, lacking
+from jaxsk.models.site_parameters import shape_varies
 from jaxsk.simulation.keys import as_key, generator
 from jaxsk.simulation.latents import Draw, GaussianFields
 from jaxsk.simulation.methods import METHODS, NEIGHBORS
@@ -86,13 +90,21 @@ class Simulator:
             check_targets(model, sites)
             if model.has_margin and sites.error is not None:
                 raise needs_gaussian_values("A Copula")
-            rule, self._error = model.location_rule, sites.error
-            self._drawn = rule.dependence if model.has_margin else model
+            self._error, self._shift_and_stretch = sites.error, None
+            self._period = sites.n_replicates or 1 if surfaces_of(model) else 1
+            if StationaryForm.is_needed(model):
+                form = StationaryForm(model, sites)
+                self._shift_and_stretch = form.shift_and_stretch(sites)
+                model, sites = form.model, form.sites(evolve(sites, error=None))
+            rule, self._plain = model.location_rule, model
+            self._has_margin = model.has_margin or shape_varies(model)
+            self._drawn = rule.dependence if self._has_margin else model
             self._recipe = (
                 _Constructed(self._drawn) if has_construct else _FromMoments(model, sites)
             )
-            self._effect, self._exposure = np.broadcast_arrays(
-                rule.effect(sites), rule.exposure(sites)
+            self._effect, self._exposure = rule.site_effect(sites), rule.exposure(sites)
+            self._period = max(
+                self._period, *map(len, jax.tree.leaves((self._effect, self._exposure)))
             )
             points = np.asarray(sites.points, np.float64)
             self._located = ~np.isnan(points).any(axis=1)
@@ -107,7 +119,7 @@ class Simulator:
         Where the covariates vary over R replicates, `draws` is a multiple of R, and draw k has
         those of replicate k mod R.
         """
-        rng, draws, period = generator(key), as_count(draws, "draws"), len(self._effect)
+        rng, draws, period = generator(key), as_count(draws, "draws"), self._period
         if draws % period:
             raise InputError(
                 f"The covariates vary over {period:,} replicates: give a multiple of that as draws."
@@ -117,11 +129,15 @@ class Simulator:
         with own_settings():
             for part in batches(draws, self._fields.batch):
                 cube[part, where] = self._batch(rng, part.stop - part.start)
-            if self.model.has_margin:
-                return self._with_margin(cube.reshape(-1, *self._effect.shape)).reshape(cube.shape)
-            if self.model.location_rule.uses_covariates:
-                for each in cube.reshape(draws // period, period, *cube.shape[1:]):
-                    each[...] = self.model.location_rule.values(each, self._effect)
+            periods = cube.reshape(draws // period, period, *cube.shape[1:])
+            if self._has_margin:
+                return self._with_margin(periods).reshape(cube.shape)
+            if self._plain.location_rule.uses_covariates:
+                for each in periods:
+                    each[...] = self._plain.location_rule.values(each, self._effect)
+        if self._shift_and_stretch is not None:
+            periods *= self._shift_and_stretch[1]
+            periods += self._shift_and_stretch[0]
         if self._error is not None:
             cube += self._error[:, None] * rng.standard_normal(cube.shape)
         return cube
@@ -138,15 +154,19 @@ class Simulator:
     def _with_margin(self, drawn: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
         """The values that have the ranks of the drawn field."""
         g = drawn if self._drawn.is_gaussian else normal_scores(self._drawn, drawn)
-        is_known = ~np.isnan(g + self._effect) & (self._exposure > 0)
-        inputs = (np.where(is_known, column, 1.0) for column in (g, self._effect, self._exposure))
-        values = values_at(self.model, *inputs)
+        is_known = ~np.isnan(sum(jax.tree.leaves(self._effect), g)) & (self._exposure > 0)
+        inputs = jax.tree.map(
+            lambda column: np.broadcast_to(column, g.shape)[is_known],
+            (g, self._effect, self._exposure),
+        )
+        values = np.full(g.shape, np.nan)
+        values[is_known] = values_at(self._plain, *inputs)
         if not np.isfinite(values[is_known]).all():
             raise InputError(
                 "The margin gave values that are not finite: check its parameters, and that "
                 "loc + covariates @ beta is on the scale of its link."
             )
-        return np.where(is_known, values, np.nan)
+        return values
 
 
 class _Constructed:

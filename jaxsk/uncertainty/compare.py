@@ -12,7 +12,7 @@ from jaxsk.fitting.fit import WIDENED, fit
 from jaxsk.fitting.result import FitResult
 from jaxsk.geometry.neighbors import first_equal
 from jaxsk.latent.observations import has_intervals, interval_mask
-from jaxsk.likelihoods.vecchia import VecchiaTerms
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.pairs import Nearest, Pairs
 from jaxsk.uncertainty.estimate import check_result
 from jaxsk.uncertainty.godambe import godambe

@@ -10,8 +10,9 @@ from scipy import stats
 
 import jaxsk as sk
 from jaxsk._core.layout import Layout
-from jaxsk.likelihoods.vecchia import VecchiaObjective, VecchiaTerms
+from jaxsk.likelihoods.vecchia.objective import VecchiaObjective
 from jaxsk.likelihoods.vecchia.pure import vecchia_sums
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY, RULE = jax.random.key(0), sk.Nearest(11)

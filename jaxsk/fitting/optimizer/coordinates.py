@@ -1,7 +1,8 @@
 """Coordinates in which a fit's constraints are a box, so that an estimate can reach its bound."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -53,10 +54,13 @@ class BoundedCoordinates:
                 has_limit = support.lower > 0 or declaration.null == math.inf
                 self.is_reciprocal[where] = has_limit
                 self.is_log[where] = not has_limit
-            own = sizes if np.ndim(params[name]) else sizes._replace(
+            has_entries = np.ndim(params[name]) and declaration.surface is None
+            own = sizes if has_entries else sizes._replace(
                 narrow=sizes.narrow.min(), wide=sizes.wide.max()
             )  # fmt: skip
             low[where], high[where], self.stride[where] = _range(declaration, own, single)
+            if declaration.surface is not None:
+                self.stride[where] = declaration.surface.strides(_unit(declaration.surface, sizes))
             if name == "beta":
                 self.stride[where] = 2 * sizes.beta.ravel()
             if name in limits:
@@ -79,9 +83,26 @@ class BoundedCoordinates:
 
     def jacobian(self, point: Vector) -> Float[np.ndarray, "p p"]:
         """The derivatives of the free entries (rows) in the coordinates (columns)."""
+        jacobian = np.diag(self._slope(point))
+        for rows, k, column in self._chart_slopes(point):
+            jacobian[rows, k] = column
+        return jacobian
+
+    def pull_back(self, point: Vector, gradient: Vector) -> Vector:
+        """The transpose of `jacobian` times a gradient in the free entries, with no matrix."""
+        pulled = self._slope(point) * gradient
+        for name in self._charts:
+            pulled[self._layout.slices[name]] = 0.0
+        for rows, k, column in self._chart_slopes(point):
+            pulled[k] += column @ gradient[rows]
+        return pulled
+
+    def _slope(self, point: Vector) -> Vector:
         value = self._unlink(point)
-        slope = np.where(self.is_log, value, np.where(self.is_reciprocal, -(value**2), 1.0))
-        jacobian = np.diag(slope)
+        return np.where(self.is_log, value, np.where(self.is_reciprocal, -(value**2), 1.0))
+
+    def _chart_slopes(self, point: Vector) -> Iterator[tuple[slice, int, np.ndarray]]:
+        """The entries under a chart, a coordinate that moves them, and their derivatives in it."""
         for name in self._charts:
             # A chart runs on the host, and its edge is the least over a grid of frequencies. An
             # error here turns a step a little; it does not move an optimum inside the box.
@@ -91,11 +112,10 @@ class BoundedCoordinates:
                 moving += values_of(self._layout.model(self._params).latent)
             for where in (self._layout.slices[n] for n in moving if n in self._layout.free):
                 for k in range(where.start, where.stop):
-                    step = 1e-6 * self.stride[k] * np.eye(len(point))[k]
+                    step = 1e-6 * self.stride[k] * (np.arange(len(point)) == k)
                     ends = np.clip([point + step, point - step], self.lower, self.upper)
                     change = self._natural(ends[0]) - self._natural(ends[1])
-                    jacobian[rows, k] = change[rows] / max(ends[0, k] - ends[1, k], 1e-300)
-        return jacobian
+                    yield rows, k, change[rows] / max(ends[0, k] - ends[1, k], 1e-300)
 
     def sides(self, point: Vector) -> list[str | None]:
         """For each entry, the bound of its natural value that it sits on, if any."""
@@ -122,6 +142,20 @@ class BoundedCoordinates:
     def _unlink(self, point: Vector) -> Vector:
         vector = np.exp(point, out=point.copy(), where=self.is_log)
         return np.reciprocal(point, out=vector, where=self.is_reciprocal)
+
+
+def _unit(surface: Any, sizes: Magnitudes) -> float:
+    """A long step in the predictor of a surface."""
+    declaration, support = surface.parameter, surface.parameter.support
+    if surface.linked.name != "identity":
+        return 1.5
+    if declaration.period is not None:
+        return declaration.period / 4
+    if math.isfinite(support.upper - support.lower):
+        return (support.upper - support.lower) / 2
+    if declaration.units == "value":
+        return float(sizes.wide.max()) * (2 if support.lower < 0 else 0.5)
+    return sizes.longest if declaration.units == "distance" else 1.0
 
 
 def _range(declaration: Declaration, sizes: Magnitudes, single: bool) -> tuple:

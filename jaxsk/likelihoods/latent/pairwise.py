@@ -26,7 +26,7 @@ def latent_pair_sums(
     """The sum over the pairs, and its gradient in the layout's free parameters."""
     model, seen = layout.model(params), ~jnp.isnan(data.cube[..., 0])
     rule = model.location_rule
-    kind = general_kind(rule.margin_at(0.0), rule.dependence, data.censored is not None)
+    kind = general_kind(rule.margin, rule.dependence, data.censored is not None)
     field_layout, field_params = dependence_part(model, layout.free)
     table, pull_back = latent_table(layout, params, data, conditional)
     lanes = min(_ROWS if platform == "cpu" else tuning(platform).lanes, len(pairs))

@@ -54,7 +54,7 @@ class LatentTable:
         self.record[where] = number
 
         z, censored, exposure, *covariates = (column[first] for column in columns)
-        margin = rule.margin_at(0.0)
+        margin = rule.margin
         self.is_interval = is_interval(margin, z, censored) & rule.dependence.is_gaussian
         self.is_half_line = self.is_interval & ((censored != 0) | (z == 0))
         self._columns = z, None if data.censored is None else censored, exposure

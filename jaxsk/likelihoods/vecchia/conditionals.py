@@ -52,12 +52,20 @@ def innovations_and_scores(
     Both are NaN where a matrix is not definite.
     """
     packed, slopes = correlations_and_slopes(layout, space, params, inputs.members)
+    u, by_correlation = gaussian_term(platform, packed, inputs, with_slopes=bool(slopes))
+    return u, jax.tree.map(lambda slope: sum_rows(by_correlation * slope), slopes)
+
+
+def gaussian_term(
+    platform: str, packed: Float[Array, "packed lanes"], inputs: TermInputs, with_slopes: bool
+) -> tuple[Float[Array, "members lanes"], Any]:
+    """u and, if they are wanted, the terms' derivatives in each packed correlation."""
     diagonal = jnp.where(inputs.is_absent, ABSENT, 1 + constant_jitter(packed.dtype))
     solver = solver_for(platform)(packed, diagonal.astype(packed.dtype), len(diagonal) - 1)
     last = jnp.ones_like(packed[:1])
     u = jnp.concatenate([-solver.weights[0], last]) * lax.rsqrt(solver.covariance[0, 0])
-    if not slopes:
-        return u, {}
+    if not with_slopes:
+        return u, None
 
     def add(total: Array, y: Array) -> tuple[Array, None]:
         return total + y * sum_rows(u * y), None
@@ -66,8 +74,7 @@ def innovations_and_scores(
     excess = (sum_rows(u * y_times_e) - inputs.replicates) / 2
     v = u * excess + jnp.concatenate([solver.solve(y_times_e[:-1]), 0 * last])
     (u_column, u_row), (v_column, v_row) = at_both_ends(u), at_both_ends(v)
-    by_correlation = materialize(u_row * v_column + u_column * v_row)
-    return u, jax.tree.map(lambda slope: sum_rows(by_correlation * slope), slopes)
+    return u, materialize(u_row * v_column + u_column * v_row)
 
 
 def correlations_and_slopes(

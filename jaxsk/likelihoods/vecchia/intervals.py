@@ -50,6 +50,18 @@ def interval_terms(
 ) -> IntervalTerms:
     """The terms of members with these low and high `ends`, in a standard Gaussian field."""
     packed, slopes = correlations_and_slopes(layout, space, params, members)
+    value, by_low, by_high, by_entry = interval_term(platform, packed, is_absent, ends)
+    scores = jax.tree.map(lambda slope: sum_rows(by_entry * slope), slopes)
+    return IntervalTerms(value, by_low, by_high, scores)
+
+
+def interval_term(
+    platform: str,
+    packed: Float[Array, "packed lanes"],
+    is_absent: Bool[Array, "members lanes"],
+    ends: tuple[Column, Column],
+) -> tuple[Array, Column, Column, Float[Array, "packed lanes"]]:
+    """The terms, and their derivatives in the low ends, the high ends and the correlations."""
     count, (column, row) = len(is_absent), packed_entries(len(is_absent))
     diagonal = jnp.full_like(ends[0], 1 + constant_jitter(packed.dtype))
     covariance = materialize(unpack(packed, diagonal))
@@ -75,9 +87,7 @@ def interval_terms(
 
     zeros = jnp.zeros_like(diagonal)
     start = StandIns(zeros, zeros), (zeros[0], zeros, zeros, jnp.zeros_like(packed))
-    value, by_low, by_high, by_entry = lax.fori_loop(0, 2, add_chance, start)[1]
-    scores = jax.tree.map(lambda slope: sum_rows(by_entry * slope), slopes)
-    return IntervalTerms(value, by_low, by_high, scores)
+    return lax.fori_loop(0, 2, add_chance, start)[1]
 
 
 def interval_sums(

@@ -13,7 +13,7 @@ from jaxsk._backend.threads import n_cores
 from jaxsk._core.arguments import as_count, as_names, expect
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.modules import check_names
+from jaxsk._core.modules import check_names, surfaces_of
 from jaxsk._core.parameters import is_traced
 from jaxsk.conditioning.sets import LANES
 from jaxsk.data import Data
@@ -24,6 +24,9 @@ from jaxsk.latent.observations import has_intervals
 from jaxsk.likelihoods.derivatives import total
 from jaxsk.likelihoods.known_errors import Conditionals, KnownErrorObjective, loglik_with_errors
 from jaxsk.likelihoods.likelihood import Likelihood, Objectives
+from jaxsk.likelihoods.varying.blocks import Blocks
+from jaxsk.likelihoods.varying.objective import VaryingObjective
+from jaxsk.likelihoods.varying.sums import varying_vecchia_sums
 from jaxsk.likelihoods.vecchia.interval_objective import IntervalObjective
 from jaxsk.likelihoods.vecchia.intervals import interval_sums
 from jaxsk.likelihoods.vecchia.objective import VecchiaObjective
@@ -103,6 +106,8 @@ class Vecchia(Likelihood):
             return VecchiaTerms.of(model, data, self._count(data, None), fixed)
 
     def value(self, layout: Layout, params: Params, data: Data, terms: Any) -> Float[Array, ""]:
+        if surfaces_of(layout.model(params)):
+            return total(varying_vecchia_sums, layout, params, data, terms)
         if data.sites.error is not None:
             return loglik_with_errors(layout.model(params), data, Conditionals.of_vecchia(terms))
         return total(
@@ -113,6 +118,13 @@ class Vecchia(Likelihood):
         self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
     ) -> Objectives:
         terms = self.terms(model, data, None, layout.fixed)
+        if surfaces_of(model):
+            whole = VaryingObjective(layout, Blocks.of_vecchia(model, data, terms, None))
+            some = whole
+            if len(terms.points) >= 6 * _PILOT_TERMS:
+                some = whole.over(Blocks.of_vecchia(model, data, terms, _PILOT_TERMS))
+            tolerance = 1e-5 if terms.has_intervals else 1e-7
+            return Objectives(whole, some, pairs, tolerance, terms.n_merged)
         if data.sites.error is not None:
             plain = KnownErrorObjective(layout, data, Conditionals.of_vecchia(terms))
             return Objectives(plain, plain, pairs, 1e-7, terms.n_merged)

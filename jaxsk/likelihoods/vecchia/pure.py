@@ -76,9 +76,12 @@ def vecchia_sums(
 
 
 def located(
-    terms: VecchiaTerms, index: Int[Array, "members lanes"], space: Space
+    terms: Any, index: Int[Array, "members lanes"], space: Space
 ) -> tuple[Float[Array, "members axes lanes"], Space]:
-    """The members' points. Float32 can hold their offsets where it cannot hold coordinates."""
+    """The members' points. Float32 can hold their offsets where it cannot hold coordinates.
+
+    `terms` has their `points` and `rounding`, as `VecchiaTerms` has.
+    """
     points = terms.points[index].mT
     if is_double(points):
         return points, space

@@ -26,6 +26,7 @@ from jaxsk.geometry.stretch import stretch
 from jaxsk.latent.observations import has_intervals, interval_mask
 from jaxsk.models import Model
 from jaxsk.pairs.space_time import steps_of
+from jaxsk.surfaces.evaluation import stationary
 
 _WIDEST = 64
 _ENOUGH = 1024  # terms, for the spread of their scores to estimate the information
@@ -70,7 +71,7 @@ class VecchiaTerms(eqx.Module):
     def of(cls, model: Model, data: Data, count: int, fixed: tuple[str, ...]) -> Self:
         """With `count` neighbours, near by this model's correlation. Row order changes nothing."""
         values = data.cube.reshape(data.n_replicates, -1)
-        entries = _Entries(model, data, fixed)
+        entries = _Entries(stationary(model), data, fixed)
         groups = [group for group in same_gaps(values) if not np.isnan(values[group[0]]).all()]
         is_interval = interval_mask(model, data) if has_intervals(model, data) else None
         if data.sites.error is not None:
@@ -140,12 +141,12 @@ class VecchiaTerms(eqx.Module):
         rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance)), prepend=0))
         return rows.astype(np.int32), 1 / chance[rows]
 
-    def own_entries(self) -> Int[Any, " terms"]:
-        """Where each term's observation lies in the flat cube, if the width is 1."""
+    def own_entries(self) -> Int[Any, " slots"]:
+        """Where the observation in each slot of the flat `table` lies in the flat cube."""
         slot, entry, _ = self.reader
         if is_traced(self):
-            return jnp.zeros(len(self.depth), entry.dtype).at[slot].set(entry)
-        entries = np.zeros(len(self.depth), entry.dtype)
+            return jnp.full(self.replicates.size, entry[0]).at[slot].set(entry)
+        entries = np.full(self.replicates.size, entry[0])
         entries[slot] = entry
         return entries
 

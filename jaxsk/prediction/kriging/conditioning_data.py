@@ -16,7 +16,6 @@ from jaxtyping import Float, Int
 from jaxsk._core.errors import InputError
 from jaxsk.data import Data
 from jaxsk.data.places import Places, same_gaps
-from jaxsk.geometry import Space
 from jaxsk.geometry.neighbors import Index, first_linked
 from jaxsk.prediction.kriging.moments import Moments
 
@@ -115,7 +114,8 @@ def _merged(places: Places, moments: Moments) -> Index:
 
     Otherwise a smooth field would read two values 1e-9 apart as a slope of 1e9.
     """
-    each, space = np.arange(len(moments.sd)), Space(moments.space.dim, timed=moments.space.timed)
+    each, space = np.arange(len(moments.sd)), dataclasses.replace(moments.space, radius=None)
+    local = places.points[:, space.dim : space.dim + space.carried]
     if moments.stretch is not None:  # which leaves lengths along the first axis as they are
         places = places.moved(places.points @ moments.stretch, places.resolution)
     radii = np.ptp(places.points, axis=0).max() * np.logspace(-7, -12, 6)
@@ -125,4 +125,5 @@ def _merged(places: Places, moments: Moments) -> Index:
     radii = radii[gaps.min(axis=1) < 1e-13]
     if not len(radii) or not len(pairs := places.tree.query_pairs(radii[0], output_type="ndarray")):
         return np.arange(len(places))
+    pairs = pairs[np.all(np.abs(local[pairs[:, 0]] - local[pairs[:, 1]]) < 1e-7, axis=1)]
     return first_linked(pairs[:, 0], pairs[:, 1], len(places))

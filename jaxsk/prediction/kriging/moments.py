@@ -8,6 +8,7 @@ from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError
 from jaxsk.conditioning.conditioner import Conditioner
 from jaxsk.conditioning.kernels import FieldKernel
+from jaxsk.correlations.located import Located
 from jaxsk.data import Sites
 from jaxsk.geometry import Space
 from jaxsk.models import Model
@@ -48,6 +49,13 @@ class Moments:
         self.stretch = None
         if model.latent.needs_lag:
             self.stretch = model.latent.search_points(np.eye(space.n_axes), space)
+
+    def noise_at(self, points: np.ndarray) -> Float[np.ndarray, "targets variables"]:
+        """`noise` at each of these points, which differ where the nugget varies by site."""
+        if not isinstance(self.model.latent, Located) or "identity" not in self.model.latent.names:
+            return np.broadcast_to(self.noise, (len(points), len(self.noise)))
+        twins = self.model.latent.twins(points, self.space)
+        return 1 - self.conditioner.exactly_between(points, twins, 0, 0)[:, None]
 
     def trend(self, sites: Sites) -> Float[np.ndarray, "#replicates sites variables"]:
         """The mean at each site."""

@@ -115,7 +115,7 @@ class Kriging:
     def _law(self, mean: np.ndarray, variance: np.ndarray, sites: Sites) -> Normal:
         """With the axes that the data's values have, and with or without the targets' noise."""
         if not self._with_noise:
-            variance = np.maximum(variance - self.moments.noise, 0.0)
+            variance = np.maximum(variance - self.moments.noise_at(sites.points), 0.0)
         elif sites.error is not None:
             variance = variance + (sites.error[:, None] / self.moments.sd) ** 2
         if not np.isfinite(mean).all():

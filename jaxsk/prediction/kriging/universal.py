@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import evolve
+from jaxsk._core.modules import evolve, surfaces_of
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.models import Model
+from jaxsk.models.site_parameters import is_stretched
 from jaxsk.prediction.kriging.conditioning_data import ConditioningData
 from jaxsk.prediction.kriging.dense import inverse_factor
 from jaxsk.prediction.kriging.innovations import Innovations, innovations
@@ -22,27 +23,45 @@ from jaxsk.prediction.kriging.moments import mean_and_variance
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.laws import Normal
 from jaxsk.prediction.targets import without_covariates
+from jaxsk.surfaces.evaluation import site_values, stationary
 
 _LEAST_LEFT = 1e-3  # of a site's precision, where it alone determines a coefficient
 
 
 class Design(NamedTuple):
-    """A constant and the covariates, which are centred and scaled as those of some data."""
+    """A constant and what the model's mean is linear in, centred and scaled as at some sites.
 
+    Where the values are kriged after a stretch is taken out of them, so are these columns.
+    """
+
+    model: Model
     centre: Float[np.ndarray, " k"]
     spread: Float[np.ndarray, " k"]
 
     @classmethod
     def of(cls, model: Model, sites: Sites) -> "Design":
-        if not model.location_rule.uses_covariates:
-            return cls(np.zeros(0), np.ones(0))
-        table = sites.covariates.reshape(-1, len(sites.covariate_names))
-        return cls(table.mean(axis=0), np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0))
+        table = np.concatenate(_regressors(model, sites))
+        spread = np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0)
+        return cls(model, table.mean(axis=0), spread)
 
     def at(self, sites: Sites, replicates: int) -> Float[np.ndarray, "columns replicates sites"]:
-        table = (sites.covariates[..., : len(self.centre)] - self.centre) / self.spread
+        table = (_regressors(self.model, sites) - self.centre) / self.spread
         table = np.broadcast_to(table, (replicates, len(sites), len(self.centre)))
-        return np.concatenate([np.ones((1, replicates, len(sites))), np.moveaxis(table, -1, 0)])
+        columns = np.concatenate([np.ones((1, replicates, len(sites))), np.moveaxis(table, -1, 0)])
+        if not (is_stretched(self.model) and "scale" in surfaces_of(self.model)):
+            return columns
+        scale = site_values(self.model, sites, ["scale"])["scale"]
+        return columns * (stationary(self.model, ["scale"]).scale / scale)
+
+
+def _regressors(model: Model, sites: Sites) -> Float[np.ndarray, "#replicates sites k"]:
+    """The covariates under `beta`, or the inputs of a `loc` that is `Linear`."""
+    surface = surfaces_of(model).get("loc")
+    if surface is not None and surface.is_parametric:
+        return surface.inputs(sites)
+    if not model.location_rule.uses_covariates:
+        return np.zeros((1, len(sites), 0))
+    return sites.covariates if sites.covariates.ndim == 3 else sites.covariates[None]
 
 
 class UniversalKriging:

@@ -52,7 +52,7 @@ class CountLaws(MarginLaws):
     @functools.cached_property
     def _landmarks(self) -> Float[np.ndarray, "entries 3"]:
         """The least count that matters, the median, and the greatest."""
-        return self.quantile(np.tile([_NEGLIGIBLE, 0.5, 1 - _NEGLIGIBLE], (len(self._sites[0]), 1)))
+        return self.quantile(np.tile([_NEGLIGIBLE, 0.5, 1 - _NEGLIGIBLE], (len(self._sites[1]), 1)))
 
     @functools.cached_property
     def _tails(self) -> tuple[_Tail, _Tail]:

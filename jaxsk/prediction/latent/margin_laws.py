@@ -2,15 +2,18 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jaxsk._backend.settings import own_settings
-from jaxsk.latent.observations import Observed, latent_intervals, normal_scores, values_at
+from jaxsk.latent.observations import Observed, latent_intervals, normal_scores, taken, values_at
 from jaxsk.models import Model
 from jaxsk.models.families.gaussian import standard_field
+from jaxsk.models.location import SiteEffect
 from jaxsk.prediction.blocked_laws import Rows
 from jaxsk.prediction.latent.scores import ScoreLaws
 from jaxsk.prediction.laws import Values
@@ -24,16 +27,22 @@ _WORTH_A_TABLE = 256  # entries
 class TargetMargins:
     """The margins at some targets, which have these effects and exposures."""
 
-    def __init__(self, model: Model, effect: Values, exposure: Values) -> None:
-        self.model, self.effect, self.exposure = model, effect.ravel(), exposure.ravel()
-        self.shape = effect.shape
-        self.margin = model.location_rule.margin_at(0.0)
+    def __init__(self, model: Model, effect: Any, exposure: Values) -> None:
+        self.model, self.shape = model, exposure.shape
+        self.effect, self.exposure = jax.tree.map(np.ravel, (effect, exposure))
+        self.margin = model.location_rule.margin
         with own_settings():
             self.gaussian = standard_field(model)
+
+    def at(self, index: Any) -> tuple[Any, Values]:
+        """The effects and exposures of some entries."""
+        return taken((self.effect, self.exposure), index)
 
     @functools.cached_property
     def table(self) -> Callable[[Values], Values] | None:
         """The value at each score where the effect is at its mean, if that serves many targets."""
+        if isinstance(self.effect, SiteEffect):
+            return None
         is_shared = np.ptp(self.effect) == 0 or getattr(self.margin, "scales_with_loc", False)
         if self.effect.size < _WORTH_A_TABLE or not is_shared:
             return None
@@ -48,7 +57,7 @@ class MarginLaws:
 
     def __init__(self, margins: TargetMargins, scores: ScoreLaws, entries: np.ndarray) -> None:
         self._margins, self._scores, self._model = margins, scores, margins.model
-        self._sites = margins.effect[entries, None], margins.exposure[entries, None]
+        self._sites = margins.at((entries, None))
 
     def cdf(self, z: Rows) -> Rows:
         return self._scores.cdf(normal_scores(self._model, z, *self._sites))
@@ -106,7 +115,7 @@ class ContinuousLaws(MarginLaws):
 
     def _zeros(self) -> tuple[Rows, Rows]:
         """The chance of an exact zero, and the rank at which the other values begin."""
-        zero = np.zeros_like(self._sites[0])
+        zero = np.zeros_like(self._sites[1])
         if self._margins.margin.has_zeros:
             zero = self.cdf(zero)
         return zero, np.clip(ndtri(zero), _LOWEST, _HIGHEST - 1)

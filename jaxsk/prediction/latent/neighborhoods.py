@@ -57,7 +57,7 @@ def observed_intervals(model: Model, field: Model, data: Data) -> LatentInterval
     observed = Observed.of(model, data)
     seen = ~np.isnan(observed.z)
     found = np.full((4, *seen.shape), np.nan)
-    found[:, seen] = latent_intervals(model, field, Observed(*(each[seen] for each in observed)))
+    found[:, seen] = latent_intervals(model, field, observed.at(seen))
     intervals = LatentInterval(*found)
     is_beyond = (seen & ~np.isfinite(intervals.log_density)).reshape(data.values.shape)
     if is_beyond.any():

@@ -12,12 +12,12 @@ from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.geometry.neighbors import Index
 from jaxsk.latent.checks import check_targets
-from jaxsk.latent.observations import normal_scores, values_at
+from jaxsk.latent.observations import effect_and_exposure, normal_scores, values_at
 from jaxsk.models import Model
 from jaxsk.prediction.blocked_laws import Blocked
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import as_neighbors
-from jaxsk.prediction.kriging.universal import Design, UniversalKriging
+from jaxsk.prediction.kriging.universal import UniversalKriging
 from jaxsk.prediction.latent.count_laws import CountLaws
 from jaxsk.prediction.latent.intervals import BATCH, N_NODES, tabulate_intervals
 from jaxsk.prediction.latent.margin_laws import ContinuousLaws, TargetMargins
@@ -58,12 +58,11 @@ class LatentPredictor:
         self.particles: int | None = None
         self._inner: Optimal | Kriging | UniversalKriging | None = None
         self._trend: UniversalKriging | None = None
-        design = Design.of(model, data.sites)
         if not setting.is_local:
             neighbors = as_neighbors(neighbors, setting.field.is_gaussian)
             points = setting.nearest_to_zero(data)
             if setting.field.is_gaussian:
-                self._inner = request.kriging(setting.field, points, neighbors, n_targets, design)
+                self._inner = request.kriging(setting.field, points, neighbors, n_targets)
                 self.neighbors = self._inner.neighbors
                 return
             self._inner = Optimal(setting.field, points, neighbors, n_targets, rng, particles)
@@ -83,10 +82,10 @@ class LatentPredictor:
             self.notes.append(
                 "Counts, zeros and limits were conditioned on by expectation propagation."
             )
-        if request.trend:
+        if request.design is not None:
             points = setting.nearest_to_zero(data)
             self._trend = UniversalKriging(
-                setting.field, points, None, n_targets, request.noise, design
+                setting.field, points, None, n_targets, request.noise, request.design
             )
 
     def at(self, sites: Sites, bar: Progress) -> Law:
@@ -111,21 +110,16 @@ class LatentPredictor:
         )
 
     def _law(self, sites: Sites, bar: Progress, fixed: Values, drop: bool) -> Law:
-        model, data, rule = self._model, self._data, self._model.location_rule
+        model, data = self._model, self._data
         shape = data.shape_at(len(sites))
-        columns = (
-            np.broadcast_to(each[..., 0], fixed.shape)
-            for each in (rule.effect(sites), rule.exposure(sites))
-        )
+        columns = effect_and_exposure(model, sites, data.n_replicates)
         margins, fixed = TargetMargins(model, *columns), fixed.ravel()
         if self._inner is None:
             scores, errors, variance = self._local_scores(sites, bar, drop)
         else:
             scores, errors, variance, certain = self._inner_scores(self._inner, sites, bar, drop)
             rounded = ~np.isnan(certain) & np.isnan(fixed)
-            fixed[rounded] = values_at(
-                model, certain[rounded], margins.effect[rounded], margins.exposure[rounded]
-            )
+            fixed[rounded] = values_at(model, certain[rounded], *margins.at(rounded))
         scores = self._widened(scores, None if drop else sites, variance.reshape(margins.shape))
         kind = CountLaws if margins.margin.is_discrete else ContinuousLaws
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
@@ -194,7 +188,8 @@ class LatentPredictor:
             found = np.pad(found, ((0, 0), (0, -k % 8)), constant_values=-1)  # few sizes to compile
             matrix = setting.correlations(known, entries.points, found, sites.points[some])[each]
             if not self._request.noise:
-                matrix[:, -1, -1] -= self._model.nugget
+                own = entries.latent.moments.noise_at(sites.points[some])[each, 0]
+                matrix[:, -1, -1] -= self._model.nugget + own
             jobs = LatentJobs(
                 matrix,
                 *(neighbor_ends(end, found[each], replicate) for end in (known.low, known.high)),

@@ -1,5 +1,6 @@
 """A model and its data in the latent field, as prediction and conditional simulation need them."""
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -9,7 +10,12 @@ from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
 from jaxsk.geometry.neighbors import Index
 from jaxsk.latent.checks import check_values
-from jaxsk.latent.observations import Observed, goes_through_latent, has_intervals
+from jaxsk.latent.observations import (
+    Observed,
+    effect_and_exposure,
+    goes_through_latent,
+    has_intervals,
+)
 from jaxsk.models import Model
 from jaxsk.models.families.gaussian import standard_field
 from jaxsk.prediction.kriging.spread import as_neighbors
@@ -93,18 +99,15 @@ def pinned_values(
     model: Model, data: Data, setting: LatentSetting, sites: Sites
 ) -> Float[np.ndarray, "replicates targets"]:
     """The datum where no nugget leaves a target nothing else, and NaN elsewhere."""
-    observed, rule = Observed.of(model, data), model.location_rule
+    observed = Observed.of(model, data)
     fixed = np.full((data.n_replicates, len(sites)), np.nan)
-    wanted = [
-        np.broadcast_to(each[..., 0], fixed.shape)
-        for each in (rule.effect(sites), rule.exposure(sites))
-    ]
+    wanted = jax.tree.leaves(effect_and_exposure(model, sites, data.n_replicates))
     for known in setting.patterns if len(sites) else ():
         entries, rows = known.entries, known.entries.replicates[:, None]
         hit, entry = entries.at_place(sites.points, 0)
         site = np.empty(len(known) + 1, int)
         site[entries.of_site[:, 0]] = np.arange(len(data.sites))
-        z, censored, *theirs = (column[rows, site[entry]] for column in observed)
+        z, censored, *theirs = jax.tree.leaves(observed.at((rows, site[entry])))
         target, ends = (
             (rows, np.flatnonzero(hit)),
             (setting.intervals.low[rows, site[entry]], setting.intervals.high[rows, site[entry]]),

@@ -1,0 +1,230 @@
+"""The likelihood of a model that varies by site, as a fit evaluates it.
+
+Terms are cut into blocks that lie close together. Each block holds its own observations, so that it
+is a small problem of its own: memory stays flat, and every core takes a share.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsk._backend.batches import batches, padded
+from jaxsk._backend.devices import Devices
+from jaxsk._backend.tuning import tuned_jit
+from jaxsk._core.layout import Layout, Params, stack_scalars
+from jaxsk.data import Data
+from jaxsk.likelihoods.objective import Differences, Evaluation, as_evaluation, sums_and_information
+from jaxsk.likelihoods.varying.blocks import Block, Blocks
+from jaxsk.likelihoods.varying.sums import SITE_TERMS, Reduced, Sums, reduce
+from jaxsk.likelihoods.varying.table import Observations, table_of
+from jaxsk.likelihoods.varying.terms import Rows, Slopes, TermKind
+from jaxsk.models.model import defines
+
+Vector = Float[np.ndarray, " p"]
+_SCORES_AT_ONCE = 2**12  # members of the terms whose scores one call gives
+# The information is kept until the log likelihood, or its quadratic, has moved by so much a term.
+_STALE = 2e-3
+
+
+class _Information(NamedTuple):
+    at: Vector
+    loglik: float
+    matrix: Float[np.ndarray, "p p"]
+
+
+class VaryingObjective:
+    """A sum of terms, less half a penalty times the square of each free entry.
+
+    Attributes:
+        blocks: The terms.
+        penalty: That of each free entry.
+        weight, n_rows: Their total weight, and their number.
+    """
+
+    def __init__(self, layout: Layout, blocks: Blocks, has_jumps: bool = False) -> None:
+        self._layout, self.blocks, self._devices = layout, blocks, Devices.of(None)
+        self._blur = np.zeros(()) if has_jumps else None
+        self.penalty = np.zeros(layout.size)
+        self._information: _Information | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return self.blocks.n_rows
+
+    @property
+    def weight(self) -> float:
+        return self.blocks.weight
+
+    def penalized(self, penalty: Vector) -> Self:
+        return self._changed(penalty=penalty)
+
+    def blurred(self, blur: float) -> Self:
+        """The same, with the jumps of a two-piece field spread over about `blur`."""
+        return self._changed(_blur=np.array(blur), _information=None)
+
+    def over(self, blocks: Blocks) -> Self:
+        """The same, of other terms."""
+        return self._changed(blocks=blocks, _information=None)
+
+    def penalty_at(self, params: Params) -> float:
+        return float(self.penalty @ self._layout.vector(params) ** 2 / 2)
+
+    def value_and_gradient(self, params: Params) -> tuple[float, Vector]:
+        """Those alone, which need no matrix."""
+        total = self._total(params)
+        pull = self.penalty * self._layout.vector(params)
+        return float(total[0]) - self.penalty_at(params), total[1:] - pull
+
+    def __call__(self, params: Params) -> Evaluation:
+        loglik, gradient = self.value_and_gradient(params)
+        information = np.diag(self.penalty)
+        if np.isfinite(loglik + gradient.sum()):
+            information += self._information_at(params, loglik + self.penalty_at(params))
+        return Evaluation(loglik, gradient, information)
+
+    def hessian_times(
+        self, params: Params, directions: Float[np.ndarray, "k p"], differences: Differences
+    ) -> Float[np.ndarray, "k p"]:
+        """By differences of the exact gradient, which need nothing more to be compiled."""
+        return directions @ differences(lambda params: self.value_and_gradient(params)[1], params)
+
+    def scores_of(self, params: Params, data: Data) -> Float[np.ndarray, "replicates p"]:
+        """The gradient, with no penalty, for each replicate of other data with the same gaps."""
+        blocks = self.blocks.with_values(data)
+        each = (blocks.of_replicate(k) for k in range(data.n_replicates))
+        return np.array([self.over(own)._total(params)[1:] for own in each])
+
+    def predictive(self, params: Params, is_held: Bool[np.ndarray, " entries"]) -> Vector:
+        """The mean log density of each held entry given others, if the terms are `predicting`."""
+        kind, flat = self.blocks.kind, self._layout.flatten(params)
+
+        def of_block(block: Block, found: tuple[Array, Slopes]) -> tuple[np.ndarray, ...]:
+            own = _own_terms(kind, self._layout, flat, block.observations)
+            log_jacobian, log_density = map(np.asarray, own)
+            chunk, lane = np.nonzero(block.weights)
+            members = np.asarray(block.rows.members)[chunk, :, lane]
+            value = np.asarray(found[1].value)[chunk, lane]
+            if kind.is_directed:
+                held, value = members[:, -1], value + log_jacobian[members[:, -1]]
+            else:
+                is_first = is_held[block.entries[members[:, 0]]]
+                held, given = np.where(is_first, members.T, members.T[::-1])
+                joint = value / (1 + kind.needs_density) + log_jacobian[members].sum(axis=1)
+                value = joint - log_density[given]
+            weight = block.weights[chunk, lane]
+            return block.entries[held], weight, weight * value
+
+        with np.errstate(invalid="ignore"):
+            found = self._each(params, self.blocks, of_block)
+            entries, *columns = map(np.concatenate, zip(*found, strict=True))
+            count, total = (np.bincount(entries, each, len(is_held)) for each in columns)
+            return total[count > 0] / count[count > 0]
+
+    def _total(self, params: Params) -> Float[np.ndarray, " 1+p"]:
+        parts = self._each(params, self.blocks, lambda block, found: np.asarray(found[0]))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return sum(parts, np.zeros(1 + self._layout.size))
+
+    def _each(self, params: Params, blocks: Blocks, read: Callable[[Block, Any], Any]) -> list[Any]:
+        """What `read` takes from the sums and the slopes of each block."""
+        static = blocks.kind, self._layout, self._devices.platform
+        flat = self._layout.flatten(params)
+
+        def evaluate(k: int) -> Any:
+            block = blocks.parts[k]
+            inputs = block.observations, block.rows, block.n_chunks
+            return read(block, _block_sums(*static, flat, self._blur, *inputs))
+
+        return self._devices.map(evaluate, len(blocks.parts))
+
+    def _information_at(self, params: Params, loglik: float) -> Float[np.ndarray, "p p"]:
+        at, last = self._layout.vector(params), self._information
+        if last is not None:
+            step = at - last.at
+            if max(step @ last.matrix @ step / 4, abs(loglik - last.loglik)) < _STALE * self.weight:
+                return last.matrix
+        found = sum(self._each(params, self.blocks, functools.partial(self._moments, params)))
+        matrix = as_evaluation(np.asarray(found), np.eye(len(at))).information
+        self._information = _Information(at, loglik, matrix)
+        return matrix
+
+    def _moments(self, params: Params, block: Block, found: tuple[Array, Slopes]) -> np.ndarray:
+        """The `sums_and_information` of a block, from its sample of terms."""
+        chunk, lane, weight = block.sample(self._layout.size)
+        if not len(weight):
+            return np.zeros((2 + self._layout.size, 1 + self._layout.size))
+        members, slopes = jax.tree.map(
+            lambda column: np.asarray(column)[chunk, ..., lane], (block.rows.members, found[1])
+        )
+        observations = jax.tree.map(np.asarray, block.observations)
+        static = self.blocks.kind, self._layout
+        flat, size = self._layout.flatten(params), _SCORES_AT_ONCE // members.shape[1]
+
+        def scores() -> Iterator[np.ndarray]:
+            for part in batches(len(members), size):
+                own, some = jax.tree.map(lambda x: padded(x[part], size), (members, slopes))  # noqa: B023
+                each = _term_scores(*static, flat, observations.at(own), some)
+                yield np.asarray(each)[: part.stop - part.start]
+
+        return sums_and_information(np.concatenate(list(scores())).T, weight)
+
+    def _changed(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+
+@tuned_jit(static=3)
+def _block_sums(
+    kind: TermKind,
+    layout: Layout,
+    platform: str,
+    flat: Float[Array, " n"],
+    blur: Float[Array, ""] | None,
+    observations: Observations,
+    rows: Rows,
+    n_chunks: Int[Array, ""],
+) -> tuple[Float[Array, " 1+p"], Slopes]:
+    """The value and gradient of a block, and the slopes of its terms."""
+    sums = Sums(kind, layout, platform, layout.unflatten(flat), observations, blur=blur)
+    slopes = sums.slopes(rows, n_chunks)
+    value, gradient = sums.finish(sums.add(sums.zeros(), rows, slopes))
+    return jnp.concatenate([value[None], jnp.asarray(layout.vector(gradient))]), slopes
+
+
+@tuned_jit(static=2, effort="hasty")
+def _term_scores(
+    kind: TermKind, layout: Layout, flat: Array, members: Observations, slopes: Slopes
+) -> Float[Array, "terms 1+p"]:
+    """Each term, and its gradient in the free entries."""
+    params = layout.unflatten(flat)
+
+    def of_term(own: Observations, by: Slopes) -> Array:
+        def of_free(vector: Array) -> Reduced:
+            return reduce(kind, layout, layout.model(params | layout.unpack(vector)), own)[0]
+
+        reduced, pull_back = jax.vjp(of_free, jnp.asarray(layout.vector(params)))
+        shares = jnp.asarray(kind.shares(len(own.z)))
+        field = stack_scalars(by.by_field, reduced.field)
+        (gradient,) = pull_back(Reduced(by.by_column | {SITE_TERMS: shares}, field))
+        return jnp.append(by.value + shares @ reduced.columns[SITE_TERMS], gradient)
+
+    return jax.vmap(of_term)(members, slopes)
+
+
+@tuned_jit(static=2, effort="hasty")
+def _own_terms(
+    kind: TermKind, layout: Layout, flat: Array, observations: Observations
+) -> tuple[Array, Array]:
+    """Each observation's log Jacobian and, for pairs, its log density where the family has one."""
+    model = layout.model(layout.unflatten(flat))
+    table = reduce(kind, layout, model, observations)[1].table
+    if kind.is_directed or not defines(model.source, "logpdf"):
+        return table.log_jacobian, jnp.zeros_like(table.log_jacobian)
+    return table.log_jacobian, table_of(model, kind.space, observations, True).log_density
