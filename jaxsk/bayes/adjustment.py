@@ -13,6 +13,7 @@ from jaxsk._core.parameters import is_traced
 from jaxsk.bayes.curvature import CurvatureMap
 from jaxsk.data import Data
 from jaxsk.fitting.discontinuous.search import jumping_names
+from jaxsk.fitting.surfaces.free import smooths_in
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 from jaxsk.uncertainty import Uncertainty
@@ -41,6 +42,7 @@ class Adjustment:
         expect(uncertainty, Uncertainty, "godambe(result, key=key)")
         if kind not in KINDS:
             raise unknown_name("adjustment", kind, KINDS)
+        refuse_penalties(uncertainty.layout)
         self.result, self.layout, self.kind = uncertainty.result, uncertainty.layout, kind
         self.notes: list[str] = []
         counted = set(uncertainty.names) - {*uncertainty.on_bound, *uncertainty.undetermined}
@@ -85,7 +87,8 @@ class Adjustment:
         """Refuses a bound model, data or pairs other than those of the fit."""
         fit, way_out = self.result, "fit these, and take the adjustment from that fit"
         arrays = (
-            (d.values, d.censored, d.sites.covariates, d.sites.exposure) for d in (data, fit.data)
+            (d.values, d.censored, d.sites.covariates, d.sites.exposure, d.sites.error)
+            for d in (data, fit.data)
         )
         if not _same(*arrays):
             raise InputError(f"The adjustment comes from a fit of other data: {way_out}.")
@@ -116,6 +119,15 @@ def refuse_jumps(estimate: Estimate) -> None:
         raise InputError(
             f"The likelihood of {type(estimate.result.model).__name__} jumps in loc and beta, "
             "which gradients do not see: use the curvature adjustment, or fix them in the fit."
+        )
+
+
+def refuse_penalties(layout: Layout) -> None:
+    if smooths_in(layout):
+        raise InputError(
+            f"The penalty of {' and '.join(smooths_in(layout))} is no prior, and H holds it too: "
+            "fit again from result.model with that fixed, or give its coefficients a prior in a "
+            "NumPyro model of your own, with sk.factor and the Vecchia likelihood."
         )
 
 

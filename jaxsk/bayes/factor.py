@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.layout import Layout, Params
-from jaxsk._core.modules import evolve
+from jaxsk._core.modules import evolve, surfaces_of
 from jaxsk._core.parameters import is_traced
 from jaxsk.bayes.adjusted_likelihood import AdjustedLikelihood
 from jaxsk.bayes.adjustment import Adjustment
@@ -25,6 +25,7 @@ from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 from jaxsk.models.validity import is_valid
 from jaxsk.pairs import Pairs
+from jaxsk.surfaces.evaluation import OutsideSupport
 from jaxsk.uncertainty import Uncertainty
 
 # NumPyro runs a model many times.
@@ -69,10 +70,16 @@ def factor(
     if not is_traced(valid) and not valid:
         numpyro.factor(name, -jnp.inf)
         return
-    with jax.ensure_compile_time_eval():
-        model = bind_to_data(model, data)
+    try:
+        with jax.ensure_compile_time_eval():
+            model = bind_to_data(model, data)
+    except OutsideSupport:
+        numpyro.factor(name, -jnp.inf)
+        return
     adjusted = _likelihood(model, data, pairs, adjustment, as_likelihood(likelihood, pairs))
     value = _compiled(adjusted, model.params)
+    if surfaces_of(model):  # which are NaN where they leave their supports
+        valid &= ~jnp.isnan(value)
     numpyro.factor(name, jnp.where(valid, value, -jnp.inf))
 
 

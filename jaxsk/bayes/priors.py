@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.layout import Layout
+from jaxsk._core.modules import surfaces_of
+from jaxsk.surfaces.evaluation import stationary
 from jaxsk.uncertainty.estimate import Estimate
 
 _WIDE = 10.0  # times the spread of the data
@@ -96,6 +98,8 @@ def _default(estimate: Estimate, name: str) -> Any:
     import numpyro.distributions as dist
 
     declaration, value = estimate.layout.declarations[name], estimate.result.model.params[name]
+    if declaration.surface is not None:
+        return _of_surface(estimate, name)
     lower, upper = declaration.support.lower, declaration.support.upper
     mean, spread, slopes, offset = _sizes(estimate)
     reach = _duration(estimate) if declaration.units == "time" else _reach(estimate)
@@ -126,9 +130,23 @@ def _default(estimate: Estimate, name: str) -> Any:
     return dist.TransformedDistribution(gap, dist.transforms.AffineTransform(end, sign))
 
 
+def _of_surface(estimate: Estimate, name: str) -> Any:
+    """Wide normal distributions about the flat surface at the estimate's typical value."""
+    import numpyro.distributions as dist
+
+    surface = surfaces_of(estimate.result.model)[name]
+    widths = _WIDE * estimate.problem.box.stride[estimate.layout.slices[name]]
+    if surface.gives_points:
+        return dist.Normal(0.0, widths)
+    widths[0] = np.hypot(
+        widths[0], np.abs(surface.extent.centre) @ widths[1 : 1 + len(surface.columns)]
+    )
+    return dist.Normal(surface.flat(stationary(estimate.result.model).params[name]), widths)
+
+
 def _sizes(estimate: Estimate) -> tuple[np.ndarray, ...]:
     """Each variable's mean and spread, the slopes that explain all that, and how they move loc."""
-    data, model = estimate.result.data, estimate.result.model
+    data, model = estimate.result.data, stationary(estimate.result.model)
     rule = model.location_rule
     linked = rule.linked(data.cube, rule.exposure(data.sites))
     mean, spread = np.nanmean(linked, axis=(0, 1)), np.nanstd(linked, axis=(0, 1))

@@ -10,7 +10,7 @@ from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, expect
 from jaxsk._core.errors import InputError, unknown_name, warn
 from jaxsk._core.progress import Progress
-from jaxsk.bayes.adjustment import KINDS, Adjustment, refuse_jumps
+from jaxsk.bayes.adjustment import KINDS, Adjustment, refuse_jumps, refuse_penalties
 from jaxsk.bayes.chains import run_chains
 from jaxsk.bayes.posterior import Posterior
 from jaxsk.bayes.priors import choose_priors
@@ -60,6 +60,7 @@ def sample_posterior(
     chains, (first, second) = as_count(chains, "chains"), jax.random.split(as_key(key))
     with own_settings():
         estimate = Estimate(result)
+        refuse_penalties(estimate.layout)
         chosen = choose_priors(estimate, priors)
         if adjust != "curvature":
             refuse_jumps(estimate)

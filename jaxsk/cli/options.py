@@ -14,8 +14,8 @@ from jaxsk._core.arguments import as_names
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.files import existing_file
 from jaxsk._core.parameters import as_parameter
-from jaxsk.cli import correlation
-from jaxsk.data import Data
+from jaxsk.cli import correlation, surfaces
+from jaxsk.data import Data, Sites
 from jaxsk.data.coordinates import EARTH_RADIUS
 from jaxsk.fitting import FitResult, fit
 from jaxsk.io import load, read_csv
@@ -98,7 +98,8 @@ def site_keywords(args: Args) -> dict[str, Any]:
         name: getattr(args, name) for name in (*AXES, "exposure", "radius", "metric", "crs")
     }
     columns, classes, files = split(args.covariates), split(args.categorical), rasters(args)
-    covariates = dict.fromkeys([*as_names(columns, "covariate"), *classes]) | files
+    inputs = surfaces.covariates(args, [keywords[axis] for axis in AXES])
+    covariates = dict.fromkeys([*as_names(columns, "covariate"), *classes, *inputs]) | files
     return keywords | format_keywords(args) | {"covariates": covariates, "categorical": classes}
 
 
@@ -146,6 +147,7 @@ def add_model_options(parser: Parser, family: bool = True) -> None:
         metavar="K",
         help="the number of cells of a partitioned model",
     )
+    surfaces.add_options(group)
     group.add_argument("--moment-matched", action="store_true", help="its Gaussian approximation")
     add_assignments(group, "--set", "a parameter's value or start, or a setting such as power")
 
@@ -168,13 +170,17 @@ def build_model(
     values: dict[str, Any] | None = None,
     family: str | None = None,
     several: bool = False,
+    sites: Sites | None = None,
 ) -> models.Model:
-    """The model that the options describe, with `values` on top of those of `--set`."""
+    """The model that the options describe for these `sites`, with `values` on top of `--set`."""
     values = assignments(args.set) | (values or {})
+    axes = ["x", "y"] if sites is None else list(sites.without_time.coordinates)
+    varying = surfaces.build(args, values, axes)
     builder = correlation.Builder(values)
     model = _build_field(args, builder, family, several)
     for name in values.keys() - builder.known:
         raise unknown_name("parameter", name, sorted(builder.known))
+    model = model.replace(**varying) if varying else model
     return models.MomentMatched(model) if args.moment_matched else model
 
 
@@ -238,7 +244,7 @@ def _near_rule(args: Args) -> PairRule:
 def run_fit(args: Args, data: Data) -> FitResult:
     """The fit that the model and fit options describe."""
     fixed = assignments(args.fix)
-    model = build_model(args, fixed, several=data.n_variables > 1)
+    model = build_model(args, fixed, several=data.n_variables > 1, sites=data.sites)
     names = [name for name in fixed if name in model.params]  # a setting is always fixed
     rule = pair_rule(args)
     is_named = any(each is not None for each in (args.cutoff, args.nearest, args.far))

@@ -201,7 +201,8 @@ def check_lags(correlation: Correlation, space: Space) -> None:
     if varying and space.radius is not None:
         raise InputError(
             f"A varying {varying[0]} is not known to be valid with great-circle distance: give the "
-            'sites metric="chordal", which differs by under 0.1% up to 900 km on the Earth.'
+            'sites metric="chordal", or --metric chordal, which on the Earth differs by under 0.1% '
+            "up to 900 km."
         )
 
 

@@ -15,6 +15,7 @@ from jaxsk._backend.batches import batches
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import as_count, expect
 from jaxsk._core.errors import InputError
+from jaxsk._core.modules import with_site_values
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.bayes.partitioned.days import draw_two_days
 from jaxsk.data import Sites
@@ -25,6 +26,7 @@ from jaxsk.geometry import Lag
 from jaxsk.geometry.lag import distance_of, time_of
 from jaxsk.models import Model
 from jaxsk.models.class_checks import check_family
+from jaxsk.models.site_parameters import dependence_surfaces, followers, is_stretched, shape_varies
 from jaxsk.simulation import simulate
 from jaxsk.simulation.keys import generator
 
@@ -83,7 +85,14 @@ def _margin(source: Model | Fitted, variable: Any) -> Model:
     """The field of one variable, with no covariates."""
     model = source.model if isinstance(source, Fitted) else source
     expect(model, Model, "StudentT(Exponential()), or the result of a fit")
-    if model.has_margin:  # which leaves the ranks as they are
+    if dependence_surfaces(model):
+        raise InputError(
+            f"Under a varying {dependence_surfaces(model)[0]}, tail dependence differs from place "
+            "to place: put one of the values of model.at(sites) in its place, with replace."
+        )
+    if is_stretched(model) and not followers(model):  # which leaves the ranks as they are
+        model = with_site_values(model, {"loc": np.zeros(()), "scale": np.ones(())})
+    if model.has_margin or shape_varies(model) or is_stretched(model):  # and so does a margin
         model = model.location_rule.dependence
     model = model.location_rule.without_covariates().for_variables(model.n_variables)
     if isinstance(source, Fitted):

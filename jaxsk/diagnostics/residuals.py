@@ -10,15 +10,18 @@ import pandas as pd
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, unknown_name
-from jaxsk._core.modules import evolve
+from jaxsk._core.modules import evolve, with_values
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.data import Data
 from jaxsk.fitting import FitResult
 from jaxsk.latent.observations import goes_through_latent, has_intervals
+from jaxsk.latent.stationary_form import StationaryForm, in_stationary_form
 from jaxsk.models.model import Model
+from jaxsk.models.site_parameters import is_stretched
 from jaxsk.prediction.latent.draws import draw_at_data
 from jaxsk.prediction.latent.neighborhoods import observed_intervals
 from jaxsk.prediction.latent.setting import LatentSetting
+from jaxsk.surfaces.evaluation import stationary
 
 Fitted: TypeAlias = FitResult | ExtremesPosterior  # each has its `data` and a `model`
 Source: TypeAlias = Data | Fitted
@@ -37,12 +40,15 @@ def data_of(source: Source) -> Data:
 def residuals(source: Source) -> Data:
     """Data as they are, or a fit's data less `covariates @ beta`.
 
-    A copula, or a fit of censored data, gives its latent field instead. Where that is known only
-    to lie in intervals, it is one draw given them all, and always the same.
+    Surfaces for `loc` and `scale` are taken out, which leaves the typical scale about 0. A copula,
+    or a fit of censored data, gives its latent field instead. Where that is known only to lie in
+    intervals, it is one draw given them all, and always the same.
     """
     data = data_of(source)
     if shows_latent(source):
         return _latent_values(source)
+    if isinstance(source, Fitted) and is_stretched(source.model):
+        return evolve(StationaryForm(source.model, data.sites).data(data), sites=data.sites)
     if not isinstance(source, Fitted) or not source.model.location_rule.uses_covariates:
         return data
     rule = source.model.location_rule
@@ -56,18 +62,22 @@ def shows_latent(source: Source) -> bool:
 
 
 def residual_model(source: Fitted) -> Model:
-    """The field that a fit's `residuals` should follow."""
-    if not shows_latent(source):
-        return source.model
-    with own_settings():
-        return source.model.location_rule.dependence
+    """The field that a fit's `residuals` should follow, with its typical correlation."""
+    typical = stationary(source.model)
+    if shows_latent(source):
+        with own_settings():
+            return typical.location_rule.dependence
+    if is_stretched(source.model):
+        return with_values(typical, {"loc": np.zeros(()), "beta": None})
+    return typical
 
 
 def _latent_values(result: Any) -> Data:
     if result not in _LATENT:
         data, field = result.data, residual_model(result)
         if has_intervals(result.model, data):
-            values = draw_at_data(LatentSetting(result.model, data), 1, np.random.default_rng(0))
+            setting = LatentSetting(*in_stationary_form(result.model, data))
+            values = draw_at_data(setting, 1, np.random.default_rng(0))
         else:
             values = observed_intervals(result.model, field, data).low
         _LATENT[result] = evolve(data, values=values.reshape(data.values.shape), censored=None)

@@ -8,11 +8,13 @@ from jaxtyping import Bool, PRNGKeyArray
 
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, InputWarning, warn
+from jaxsk._core.layout import Layout
 from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.diagnostics.folds import make_folds
 from jaxsk.diagnostics.scores import Tally
 from jaxsk.fitting import FitResult, fit
+from jaxsk.fitting.surfaces.free import networks_in
 from jaxsk.pairs import Pairs
 from jaxsk.prediction.methods import DEFAULT_METHOD
 from jaxsk.prediction.predict import predict, predict_drop_one
@@ -56,6 +58,12 @@ def cross_validate(
     expect(result, FitResult, "fit(model, data) or as_result(model, data)")
     data = result.data
     splits = make_folds(data.sites, folds, key, holdout, repeats, blocks)
+    if networks := networks_in(Layout.of(result.model, result.fixed)):
+        warn(
+            f"The weights of {' and '.join(networks)} have seen most of the held-out values, and "
+            "a refit starts from them, so these scores flatter the fit: for fair ones, fit a new "
+            "network to part of the data, and score its predictions of the rest."
+        )
     tally = Tally(data.variables, thresholds, quantiles, key, data)
     how: dict[str, Any] = dict(method=method, neighbors=neighbors, key=key, particles=particles)
     if splits.drops_one and not refit:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,13 +19,17 @@ from jaxsk.fitting.fit import prepare, result_of, set_up
 from jaxsk.fitting.fit_checks import FitChecks, check_fit
 from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.optimum import find_optimum
+from jaxsk.fitting.problem import Optimum, Problem
 from jaxsk.fitting.result import FitResult
+from jaxsk.fitting.surfaces.training import needs_training
 from jaxsk.likelihoods.likelihood import Likelihood
+from jaxsk.likelihoods.varying.objective import VaryingObjective
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 from jaxsk.models.class_checks import with_settings
 from jaxsk.pairs import PairRule, Pairs
-from jaxsk.prediction.targets import without_covariates
+from jaxsk.prediction.targets import with_used_covariates
+from jaxsk.surfaces.evaluation import bind_surfaces
 
 _NEAR = 0.5  # rough standard errors from the maximum, within which a model counts as converged
 
@@ -91,7 +96,8 @@ def as_result(
     """A model that was fitted elsewhere, as the result that `godambe`, `save` and the rest take.
 
     The model is kept as it is. It counts as converged if the maximum lies within about half a
-    standard error of it, which costs a short fit from there. Otherwise there is a warning.
+    standard error of it, which costs a short fit from there. Otherwise there is a warning. A model
+    with a free `Network`, or a `Smooth` with no penalty, is not checked.
 
     Args:
         model: The estimates.
@@ -109,11 +115,12 @@ def as_result(
     """
     expect(model, Model, "StudentT(Exponential())")
     expect(data, Data, "Data(values, sites)")
-    if not model.location_rule.uses_covariates:  # the loop has then fitted no coefficient
-        data = evolve(data, sites=without_covariates(data.sites))
     with own_settings():
+        model, data, fixed = _as_fitted(model, data, fixed)
         problem, data = set_up(model, data, pairs, fixed, likelihood)
         params = problem.model.params
+        if needs_training(problem):
+            return _unchecked(problem, data)
         best = find_optimum(problem, params)
         if best.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -134,3 +141,29 @@ def as_result(
     return dataclasses.replace(
         result, model=given, loglik=loglik, converged=converged, message=message, steps=0
     )
+
+
+def _as_fitted(model: Model, data: Data, fixed: Any) -> tuple[Model, Data, Any]:
+    """With no `beta`, the loop has fitted none: the covariates go, or else get slopes of 0."""
+    if model.location_rule.uses_covariates:
+        return model, data, fixed
+    data = evolve(data, sites=with_used_covariates(data.sites, bind_surfaces(model, data.sites)))
+    sloped = model.location_rule.with_covariates(data.sites.covariate_names)
+    if sloped is model:
+        return model, data, fixed
+    held = fixed | {"beta": sloped.beta} if isinstance(fixed, dict) else [*as_list(fixed), "beta"]
+    return sloped, data, held
+
+
+def _unchecked(problem: Problem, data: Data) -> FitResult:
+    """Networks, and smooth surfaces whose penalty is not known, are meant to be at no maximum."""
+    if problem.penalties:
+        problem.set_penalties({name: x or 0.0 for name, x in problem.penalties.items()})
+    params = problem.model.params
+    point = problem.gradient_at(problem.box.encode(params), problem.objective)
+    if point is None:
+        raise InputError("The likelihood of this model is not finite: fit it to these data.")
+    value = cast(VaryingObjective, problem.objective).value_and_gradient(params)[0]
+    optimum = Optimum(params, value, point, Status.CONVERGED, 0)
+    result = result_of(problem, data, optimum, FitChecks({}, (), ()))
+    return dataclasses.replace(result, message="The model was trained elsewhere, and not checked.")

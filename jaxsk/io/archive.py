@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsk._core.errors import InputError
 
-FORMAT, VERSION = "jaxsk", 2
+FORMAT, VERSION = "jaxsk", 3
 DTYPES = frozenset(
     ["bool", "float32", "float64", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))]
 )

@@ -19,7 +19,9 @@ from jaxsk._core.errors import InputError, warn
 from jaxsk._core.modules import evolve
 from jaxsk.data import Data, Sites
 from jaxsk.io.archive import DTYPES, Refusal
+from jaxsk.io.surfaces import Code, build_code, build_surface, code_record, surface_record
 from jaxsk.pairs import Pairs
+from jaxsk.surfaces.surface import Surface
 
 _DATES = np.dtype("datetime64[us]")
 _INLINE = 64  # parameters of up to so many entries stand in the manifest, to be read by people
@@ -60,6 +62,8 @@ def arguments_of(thing: Any) -> dict[str, Any]:
         arguments |= {"crs": thing.crs_text, "categorical": thing.levels or None}
         if not thing.space.timed:
             del arguments["time"]
+    if isinstance(thing, correlations.Warped):
+        arguments["module"] = Code(thing.module)
     if isinstance(thing, Pairs) and len(thing) and np.all(thing.weight == thing.weight[0]):
         arguments["weight"] = thing.weight[0]
     return arguments
@@ -76,7 +80,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
-        self.own_classes: list[type] = []
+        self.own_classes: list[Any] = []
         self._built_in = built_in_classes()
 
     def arguments(self, thing: Any, place: str = "") -> dict[str, Any]:
@@ -95,6 +99,10 @@ class Encoder:
             return self._array(np.asarray(value), place)
         if isinstance(value, np.ndarray) and value.dtype == _DATES:
             return {"dates": self._array(value.view(np.int64), place)}
+        if isinstance(value, Code):
+            return code_record(value.thing, self.encode, place, self.own_classes)
+        if isinstance(value, Surface):
+            return surface_record(value, self.encode, place)
         if isinstance(value, eqx.Module):
             return self._module(value, place)
         if isinstance(value, dict):
@@ -134,6 +142,8 @@ class Decoder:
             "dates": lambda record: self.decode(record).astype(_DATES),
             "list": lambda entries: list(self.decode(entries)),
             "dict": lambda items: dict(self.decode(items)),
+            "surface": lambda record: build_surface(record[0], self.arguments(record[1])),
+            "code": lambda record: build_code(record, self.decode, self._own),
             **_TIME_READERS,
         }
 

@@ -1,6 +1,7 @@
 """Results saved to one file, and loaded again."""
 
 import dataclasses
+import inspect
 import os
 import warnings
 from collections.abc import Iterable
@@ -51,20 +52,24 @@ def save(result: FitResult | AutoResult | ExtremesPosterior, path: Any) -> None:
         write_archive(temporary, {"kind": kind, "result": record}, encoder.arrays)
 
 
-def load(path: Any, classes: Iterable[type] = (), *, max_bytes: int | None = None) -> Any:
+def load(path: Any, classes: Iterable[Any] = (), *, max_bytes: int | None = None) -> Any:
     """The `FitResult`, `AutoResult` or `ExtremesPosterior` that `save` wrote.
 
     A file that is cut short, altered or too new is refused.
 
     Args:
         path: A local file.
-        classes: Your own families, margins and correlations that the result uses. Nothing is ever
-            imported or run because a file names it.
+        classes: Your own families, margins and correlations that the result uses, and the
+            classes and functions in its networks. Nothing is ever imported or run because a file
+            names it.
         max_bytes: How much the file may unpack to: by default 16 MiB or 20 times its size,
             whichever is more. `save` does not compress, so that its files always fit.
     """
     file, own = as_path(path), as_list(classes)
-    if not all(isinstance(kind, type) for kind in own):
+    if not all(
+        isinstance(kind, type) or inspect.isroutine(kind) or hasattr(kind, "__wrapped__")
+        for kind in own
+    ):
         raise InputError("classes takes the classes themselves, as in classes=[MyField].")
     limit = None if max_bytes is None else as_count(max_bytes, "max_bytes")
     try:

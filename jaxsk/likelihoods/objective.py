@@ -1,7 +1,7 @@
 """What a fit asks of a likelihood."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from jaxtyping import Float
@@ -51,6 +51,14 @@ class JointObjective(Objective, Protocol):
         self, params: Params, cubes: Cubes, differences: Differences
     ) -> Float[np.ndarray, "draws replicates p"]:
         """The gradient for each replicate of other values, which have the same gaps."""
+
+
+@runtime_checkable
+class RescoringObjective(Objective, Protocol):
+    """One that takes other data with the same sites and gaps, with no new set-up."""
+
+    def scores_of(self, params: Params, data: Any) -> Float[np.ndarray, "replicates p"]:
+        """The gradient for each of their replicates."""
 
 
 @np.errstate(all="ignore")  # a term that is not finite marks the whole evaluation

@@ -6,6 +6,7 @@ from jaxsk.plots.exceedance import exceedance
 from jaxsk.plots.maps import data_map, prediction, prediction_error
 from jaxsk.plots.margins import histogram, pit, qq
 from jaxsk.plots.page import overview
+from jaxsk.plots.parameters import parameters
 from jaxsk.plots.report import report
 from jaxsk.plots.tails import tail_dependence, tail_dependence_in_time
 
@@ -16,6 +17,7 @@ __all__ = [
     "h_scatter",
     "histogram",
     "overview",
+    "parameters",
     "pit",
     "prediction",
     "prediction_error",

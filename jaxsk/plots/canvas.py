@@ -12,6 +12,7 @@ from jaxsk._core.arguments import expect
 from jaxsk._core.errors import unknown_name
 from jaxsk._core.files import as_path, atomic_path
 from jaxsk.diagnostics.residuals import Fitted, Source, data_of, shows_latent, variable_names
+from jaxsk.models.site_parameters import is_stretched
 
 DATA, FILL, FITTED, REFERENCE = "#1f5f99", "#a9c6e0", "#d1451b", "#555555"
 
@@ -62,6 +63,8 @@ def residual_label(source: Source, *variables: int) -> str:
     names = plain(" and ".join(variable_names(data_of(source))[k] for k in variables))
     if shows_latent(source):
         return f"latent value of {names}"
+    if isinstance(source, Fitted) and is_stretched(source.model):
+        return f"{names} less its location, at the typical scale"
     has_trend = isinstance(source, Fitted) and source.model.location_rule.uses_covariates
     return f"{names} less covariate effect" if has_trend else names
 

@@ -14,6 +14,7 @@ from jaxsk.latent.limits import DetectionLimits
 from jaxsk.latent.observations import Observed, normal_scores
 from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
+from jaxsk.models.site_parameters import dependence_surfaces
 
 _SITES = 1000  # observations over which a margin is averaged
 
@@ -27,6 +28,8 @@ def fitted(source: Source, method: str, components: tuple[int, ...], *arguments:
         return None
     try:
         model = residual_model(source)
+        if len(components) > 1 and not model.latent.is_stationary:
+            raise InputError("A warped correlation is no function of the distance between sites.")
         check_family(model, MOMENTS if method in ("variogram", "correlation") else [method])
         with own_settings():
             return np.asarray(_call(model, method, components, *arguments))
@@ -37,7 +40,8 @@ def fitted(source: Source, method: str, components: tuple[int, ...], *arguments:
 
 def fitted_label(source: Any) -> str:
     model = residual_model(source)
-    return "fitted Gaussian" if model.is_gaussian else f"fitted {type(model).__name__}"
+    label = "fitted Gaussian" if model.is_gaussian else f"fitted {type(model).__name__}"
+    return f"{label}, at a typical site" if dependence_surfaces(source.model) else label
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -57,9 +61,7 @@ def expected_shares(result: Any, edges: np.ndarray, replicate: Any) -> np.ndarra
         is_shown &= np.arange(data.n_replicates)[:, None] == chosen
     some = tuple(axis[:: 1 + len(axis) // _SITES] for axis in np.nonzero(is_shown))
     below = np.append(edges[:-1] - 1e-9 * np.diff(edges), edges[-1])[:, None]
-    chances = ndtr(
-        normal_scores(result.model, below, observed.effect[some], observed.exposure[some])
-    )
+    chances = ndtr(normal_scores(result.model, below, *observed.at(some)[2:]))
     if limits is not None:
         lower, upper = (each[..., 0][some] for each in limits)
         chances = np.where(below < lower, 0.0, np.where(below >= upper, 1.0, chances))

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxsk._core.arguments import as_count
-from jaxsk._core.errors import InputError
+from jaxsk._core.errors import InputError, warn
+from jaxsk._core.modules import surfaces_of
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data
 from jaxsk.models import Model
@@ -18,8 +19,13 @@ from jaxsk.prediction.kriging.block import krige_blocks
 from jaxsk.prediction.predict import prepare
 from jaxsk.prediction.prediction import Prediction
 from jaxsk.simulation.keys import generator
+from jaxsk.surfaces.evaluation import stationary
 
 _VALUES = 2**23  # that are drawn at once
+_BEST_ALONE = (
+    "It comes from the best of auto's fits alone, with no calibration, so its intervals may be "
+    "narrower than those of predict suggest."
+)
 
 
 def predict_blocks(
@@ -34,14 +40,14 @@ def predict_blocks(
 ) -> Prediction:
     """The distribution of the mean over each polygon or cell, in which the nugget averages out.
 
-    A Gaussian field gets block kriging. Any other is drawn, given the data, at points in each
-    block. The parameters are taken as known, and counts are those of a unit of exposure.
+    A stationary Gaussian field gets block kriging. Any other is drawn, given the data, at points in
+    each block. The parameters are taken as known, and counts are those of a unit of exposure.
 
     Args:
-        result: What `fit` or `auto` returned.
+        result: What `fit` returned, or `auto`, whose best fit then serves alone.
         blocks: Polygons, from shapely or GeoPandas or as a path; a grid from `sk.grid`, for its
             cells; or a list of `Sites`, each with the points that stand for one block.
-        key: A JAX random key, which a Gaussian field does not need.
+        key: A JAX random key, which block kriging does not need.
         covariates: Rasters, functions of the coordinates or numbers, as for `grid`. By default a
             cell's own covariates serve throughout it.
         points: About how many stand for a block: 144 for a polygon and 16 for a cell by default.
@@ -66,7 +72,8 @@ def predict_blocks(
     found = BlockPoints.of(blocks, model, data, given.data, count, covariates)
     places = found.places[found.wanted]
     with Progress("Predicting blocks", progress) as bar:
-        if model.is_gaussian and not model.is_multivariate and data.censored is None:
+        is_plain = not (model.is_multivariate or surfaces_of(model)) and data.censored is None
+        if model.is_gaussian and is_plain:
             law, neighbors = krige_blocks(model, data, found, bar)
             prediction = Prediction.of(law, places, data, "linear", neighbors)
         else:
@@ -74,8 +81,13 @@ def predict_blocks(
             prediction = Prediction.of(drawn, places, data, "optimal", None)
             error = np.sqrt(drawn.variance / draws)
             prediction = dataclasses.replace(prediction, mc_error=error)
-    result.warn_of_doubts()
-    notes = "Each value is the mean over a block.", *result.doubts
+    for doubt in given.doubts:
+        warn(doubt)
+    notes = (
+        "Each value is the mean over a block.",
+        *[_BEST_ALONE] * (given is not result),
+        *given.doubts,
+    )
     whole = slice(0, len(found.places)), dataclasses.replace(prediction, notes=notes)
     return assemble([whole], found.places, found.wanted)
 
@@ -106,7 +118,7 @@ def _draw(
         contrasts[:, :, first:last] = np.add.reduceat(values * signs, starts, axis=2)
         first = int(last)
         bar.update(first / blocks.n_wanted)
-    if np.any(model.nugget > 0):
+    if np.any(stationary(model).nugget > 0):
         # Finitely many points leave some of the nugget. Their alternating sum has as much of it.
         centre, variance = means.mean(axis=0), means.var(axis=0)
         left = 1 - contrasts.var(axis=0) / np.where(variance > 0, variance, 1.0)

@@ -24,10 +24,12 @@ from scipy.special import ndtri, stdtrit
 
 from jaxsk._backend.batches import batches
 from jaxsk._core.layout import Layout
-from jaxsk.data import Sites
+from jaxsk.data import Data, Sites
 from jaxsk.fitting import FitResult
 from jaxsk.geometry.neighbors import search_tree
 from jaxsk.latent.observations import has_intervals
+from jaxsk.latent.stationary_form import in_stationary_form
+from jaxsk.models import Model
 from jaxsk.prediction.kriging.universal import Design, UniversalKriging
 from jaxsk.prediction.latent.setting import LatentSetting
 from jaxsk.prediction.latent.widened import RankWarp
@@ -159,7 +161,13 @@ class LatentInnovations:
         return scales
 
     def _located(self, points: np.ndarray) -> np.ndarray:
-        return self.result.model.latent.search_points(points, self.result.data.sites.space)
+        model, data = self._stationary
+        return model.latent.search_points(points, data.sites.space)
+
+    @functools.cached_property
+    def _stationary(self) -> tuple[Model, Data]:
+        """The form in which a predictor has the model and its sites."""
+        return in_stationary_form(self.result.model, self.result.data)
 
     @functools.cached_property
     def _sums(self) -> tuple[np.ndarray, np.ndarray]:
@@ -175,8 +183,8 @@ class LatentInnovations:
 
     @functools.cached_property
     def _table(self) -> _Table:
-        model, data = self.result.model, self.result.data
-        setting, design = LatentSetting(model, data), Design.of(model, data.sites)
+        model, data = self._stationary
+        setting, design = LatentSetting(model, data), Design.of(self.result.model, data.sites)
         kriging = UniversalKriging(
             setting.field, setting.nearest_to_zero(data), None, 0, True, design
         )

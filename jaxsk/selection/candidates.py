@@ -17,12 +17,15 @@ from jaxsk.geometry.longitudes import in_one_piece
 from jaxsk.gis.extra import is_installed
 from jaxsk.models import Copula, Gaussian, Model, TukeyGH
 from jaxsk.prediction.targets import without_covariates
+from jaxsk.surfaces import Linear, Smooth
 
 _WIDEST_REGION = 6500.0  # km, across which a projection keeps lengths within about 5%
 _SMALL_SHARES = 0.1  # below which values are more likely concentrations
 _FINE_COUNTS = 20  # the median from which positive whole numbers pass for rounded amounts
 # The observations that it takes to try a second parameter of shape, and a second scale.
 _FOR_SHAPES, _FOR_NESTING = 40, 100
+_FOR_VARYING = {"linearly": 200, "smoothly": 1000}  # sites
+_KNOTS, _PENALTY = 4, 1.0  # of a smooth surface, whose coefficients all count as parameters
 
 
 def _copula(margin: Callable[[], margins.Margin]) -> Callable[[Correlation], Model]:
@@ -64,6 +67,7 @@ class Choice(NamedTuple):
     slopes: bool = False
     correlation: str = "exponential"
     is_anisotropic: bool = False
+    varying: str = ""  # "linearly" or "smoothly", for the spread and the range
 
     @property
     def trend(self) -> str:
@@ -72,7 +76,8 @@ class Choice(NamedTuple):
 
     @property
     def dependence(self) -> str:
-        return "anisotropic " * self.is_anisotropic + self.correlation
+        varying = f"{self.varying} varying " * bool(self.varying)
+        return varying + "anisotropic " * self.is_anisotropic + self.correlation
 
 
 def read_kind(data: Data, stated: Any) -> Kind:
@@ -157,6 +162,16 @@ class Candidates:
         )
 
     @property
+    def ways_to_vary(self) -> list[str]:
+        """Counts, zeros and limits say too little of a range, and take too long."""
+        data, coordinates = self._data, self._data.sites.without_time.coordinates
+        is_exact = data.censored is None and self.kind in (Kind.REAL, Kind.POSITIVE, Kind.SHARES)
+        is_flat = len(coordinates) <= 2 and np.ptp(coordinates.get("lon", [0])) < 180
+        if not (is_exact and is_flat and self._values.all()) or data.sites.covariates.ndim == 3:
+            return []
+        return [way for way, fewest in _FOR_VARYING.items() if len(data.sites) >= fewest]
+
+    @property
     def may_have_slopes(self) -> bool:
         return len(self._values) >= _FOR_SHAPES / 2 and bool(_slopes(self._data.sites, True))
 
@@ -169,7 +184,7 @@ def build(choice: Choice, data: Data) -> tuple[Model, Data, tuple[str, ...]]:
         latent = Anisotropic(latent, vertical_ratio=1.0 if sites.space.dim == 3 else None)
     if sites.space.timed:
         latent = Separable(latent, Exponential())
-    if sites.radius is not None and choice.correlation != "exponential":
+    if sites.radius is not None and (choice.correlation != "exponential" or choice.varying):
         # A smooth field on the sphere is known to exist for the chord alone.
         columns: dict[str, Any] = sites.coordinates | {"axis_names": sites.axis_names}
         sites = sites.moved_to(
@@ -181,10 +196,23 @@ def build(choice: Choice, data: Data) -> tuple[Model, Data, tuple[str, ...]]:
         table = CovariateTable.of_columns(sites.table.columns() | slopes, len(sites))
         sites = sites.with_table(table)
     model = MARGINS[choice.margin](latent)
+    if choice.varying:
+        spread = "scale" if "scale" in model.params else "concentration"
+        length = "lengthscale" if "lengthscale" in model.params else "lengthscale_1"
+        model = model.replace(**dict.fromkeys([spread, length], surface_of(choice.varying, sites)))
     if sites.error is not None and not model.is_gaussian:
         raise InputError("Known errors need kind='real', since they can lead to any value.")
     fixed = tuple(name for name in model.params if name.startswith("smoothness"))
     return model, evolve(data, sites=sites), fixed
+
+
+def surface_of(way: str, sites: Sites) -> Linear | Smooth:
+    """Linear in the covariates and coordinates, or else smooth in the coordinates."""
+    axes = [name for name, x in sites.without_time.coordinates.items() if np.ptp(x) > 0]
+    if way == "smoothly":
+        return Smooth(*axes, knots=_KNOTS, penalty=_PENALTY)
+    repeated = {*Trends(sites).axes.values(), *sites.covariate_names}
+    return Linear(*sites.covariate_names, *(axis for axis in axes if axis not in repeated))
 
 
 def _projected(sites: Sites) -> Sites:

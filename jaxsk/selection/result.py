@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxsk._core.arguments import counted, expect
 from jaxsk._core.errors import InputWarning, warn
+from jaxsk._core.modules import surfaces_of
 from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
 from jaxsk.fitting import FitResult
@@ -184,6 +185,8 @@ class AutoResult:
             f"The best of {counted(len(self.shown_table().rows), 'model')} has the {best.margin} "
             f"distribution, {trend}, and the {best.correlation} correlation."
         )
+        if surfaces_of(self.result.model):
+            words += " Its spread and its range differ from place to place."
         if len(self.results) > 1:
             others = counted(len(self.results) - 1, "other")
             words += f" Predictions average it with {others}, which does better than it alone."

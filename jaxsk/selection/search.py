@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import chdtrc
 
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError, InputWarning
@@ -25,7 +26,8 @@ from jaxsk.prediction import Prediction
 from jaxsk.prediction.mixture import half_mean_difference
 from jaxsk.prediction.predict import predict_drop_one
 from jaxsk.selection.calibration import Calibration, LatentInnovations
-from jaxsk.selection.candidates import Candidates, Choice, build
+from jaxsk.selection.candidates import Candidates, Choice, build, surface_of
+from jaxsk.surfaces.evaluation import design_of
 
 _NEIGHBORS, _INTERVAL_NEIGHBORS = 20, 10  # of the Vecchia likelihood
 _ALL_SERVE = 1000  # sites, up to which validation kriges from all the others
@@ -33,6 +35,7 @@ _CHANCES = (np.arange(64) + 0.5) / 64
 _IMPOSSIBLE = -6.0  # the normal score below which a chance counts as none
 _MOST_MEMBERS, _LEAST_GAIN = 3, 0.002  # of an average, and the share of CRPS that each must gain
 _LEAST_COSTLY_GAIN = 0.01  # where values are intervals, and each member takes long to predict
+_BY_CHANCE = 0.01  # below which errors count as varying in size
 _USUAL_COUNT = 10  # of candidates, for the progress bar
 
 
@@ -107,7 +110,7 @@ class Search:
         self.refusals: dict[Choice, InputError] = {}
 
     def run(self) -> Trial:
-        """The best: of the margins, then of the trends, and then of the correlations."""
+        """The best: of the margins, then of the trends, the correlations and the surfaces."""
         candidates, first = self._candidates, self._candidates.first
         best = self._best_of([first._replace(margin=margin) for margin in candidates.margins])
         trends = [(False, False), (True, False)][: 1 + first.covariates]
@@ -118,7 +121,23 @@ class Search:
                 best = self._best_of([best.choice, best.choice._replace(correlation=name)])
         if candidates.may_be_anisotropic:
             best = self._best_of([best.choice, best.choice._replace(is_anisotropic=True)])
+        plain = best
+        for way in candidates.ways_to_vary:
+            if self._errors_vary(plain, way):
+                best = self._best_of([best.choice, plain.choice._replace(varying=way)])
         return best
+
+    def _errors_vary(self, trial: Trial, way: str) -> bool:
+        """Whether such a surface explains the size of the held-out errors, by a chi-square test."""
+        sites = trial.result.data.sites
+        ranks = np.mean(trial.quantiles < self._z, axis=0)
+        size = np.abs(ranks - 0.5)
+        size = (size - size.mean()) / (size.std() or 1.0)
+        site = np.nonzero(self._seen.reshape(-1, len(sites)))[1]
+        design = design_of(surface_of(way, sites).bind(sites), sites)[site]
+        design = design / np.abs(design).max(axis=0).clip(1e-300)
+        explained = np.sum((design @ np.linalg.lstsq(design, size)[0]) ** 2)
+        return bool(chdtrc(design.shape[1] - 1, explained) < _BY_CHANCE)
 
     def average(self, best: Trial) -> list[Trial]:
         """The best trial, and up to two others with which an even mixture predicts better."""
@@ -189,6 +208,6 @@ class Search:
 
 def _check_positive(result: FitResult) -> None:
     """Refuses a model of real values that gives negative ones a chance at any site."""
-    lowest = result.model.location_rule.effect(result.data.sites).min()
-    if not normal_scores(result.model, np.zeros(1), lowest)[0] < _IMPOSSIBLE:
+    effect = result.model.location_rule.site_effect(result.data.sites)
+    if not normal_scores(result.model, np.zeros(1), effect).max() < _IMPOSSIBLE:
         raise InputError("It gives a chance to negative values.")

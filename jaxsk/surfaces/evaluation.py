@@ -23,6 +23,10 @@ _BLOCK = 2**12  # sites in one call
 _FAR = 0.5  # how far beyond an input's range, as a share of that range, a surface is in doubt
 
 
+class OutsideSupport(InputError):
+    """A surface takes values that its parameter cannot."""
+
+
 def bind_surfaces(module: Module, sites: SiteInputs) -> Module:
     """The module with each of its surfaces bound to these sites, unless it is bound already."""
     surfaces = surfaces_of(module)
@@ -78,11 +82,22 @@ def _outside(name: str, surface: Surface, is_outside: np.ndarray) -> InputError:
     way_out = "check that its coefficients suit the units of its inputs"
     if surface.link == "identity" and np.isfinite([support.lower, support.upper]).any():
         way_out = "leave out link='identity', since the default link keeps it inside"
-    return InputError(
+    return OutsideSupport(
         f"{name}={surface.title} leaves its support {support} at "
         f"{counted(int(is_outside.sum()), 'site')}, first in row {is_outside.argmax()} (counted "
         f"from 0): {way_out}."
     )
+
+
+def design_of(surface: Surface, sites: SiteInputs) -> Float[np.ndarray, "sites coefficients"]:
+    """What multiplies each coefficient of a bound, linear surface, in the first replicate."""
+    with own_settings():
+        return np.asarray(_design(surface, surface.inputs(sites)[0]))
+
+
+@jax.jit
+def _design(surface: Surface, rows: Float[Array, "n k"]) -> Array:
+    return jax.jacfwd(lambda each: each.predictor(rows))(surface).coefficients
 
 
 def stationary(module: Module, names: Collection[str] | None = None) -> Module:

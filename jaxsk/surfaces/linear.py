@@ -32,7 +32,7 @@ class Linear(Surface):
     """
 
     # Whether the intercept is the predictor at the inputs' means, as within a fit, and not at 0.
-    _is_centred: bool = eqx.field(static=True)
+    _is_centred: bool = eqx.field(static=True, repr=False)
 
     is_parametric: ClassVar[bool] = True
 

@@ -35,7 +35,7 @@ class Network(Surface):
         (67,)
     """
 
-    skeleton: Skeleton = eqx.field(static=True)
+    skeleton: Skeleton = eqx.field(static=True, repr=False)
 
     is_linear: ClassVar[bool] = False
 

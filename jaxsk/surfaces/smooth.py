@@ -104,4 +104,4 @@ class Smooth(Surface):
         return ["intercept", *map(str, range(1, count))]
 
     def strides(self, unit: float) -> Float[np.ndarray, " coefficients"]:
-        return np.full(len(self.coefficients), unit)
+        return np.full(len(self.roughness), unit)

@@ -33,9 +33,9 @@ class Surface(Varying):
 
     names: tuple[str, ...] = eqx.field(static=True)
     link: str | None = eqx.field(static=True)
-    parameter: Declaration = eqx.field(static=True)
-    columns: tuple[Column, ...] | None = eqx.field(static=True)
-    extent: Extent | None = eqx.field(static=True)
+    parameter: Declaration = eqx.field(static=True, repr=False)
+    columns: tuple[Column, ...] | None = eqx.field(static=True, repr=False)
+    extent: Extent | None = eqx.field(static=True, repr=False)
 
     # Each coefficient has a meaning of its own, and summaries list it.
     is_parametric: ClassVar[bool] = False

@@ -1,5 +1,6 @@
 """The map of a `Warped` correlation, from points to points."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -19,7 +20,7 @@ _USAGE = "Warped(Exponential(), eqx.nn.MLP(2, 2, 32, 2, key=key))"
 class Warp(Surface):
     """A module of the sites' Cartesian positions, as they are. Its coefficients are its weights."""
 
-    skeleton: Skeleton = eqx.field(static=True)
+    skeleton: Skeleton = eqx.field(static=True, repr=False)
 
     is_linear: ClassVar[bool] = False
     gives_points: ClassVar[bool] = True
@@ -37,7 +38,7 @@ class Warp(Surface):
 
     def n_outputs(self, dim: int) -> int:
         """The dimension of the space into which it maps positions with `dim` axes."""
-        return jax.eval_shape(self.predictor, jax.ShapeDtypeStruct((1, dim), jnp.float32)).shape[1]
+        return _n_outputs(self.skeleton, dim)
 
     def bind(self, sites: SiteInputs) -> Self:
         return self
@@ -62,3 +63,9 @@ class Warp(Surface):
 
     def strides(self, unit: float) -> Float[np.ndarray, " coefficients"]:
         return np.ones(self.skeleton.size)
+
+
+@functools.lru_cache(maxsize=64)
+def _n_outputs(skeleton: Skeleton, dim: int) -> int:
+    inputs = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in [(skeleton.size,), (1, dim)])
+    return jax.eval_shape(skeleton.apply, *inputs).shape[1]

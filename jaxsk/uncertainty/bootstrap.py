@@ -14,6 +14,7 @@ from jaxsk._core.layout import Params
 from jaxsk._core.progress import Progress
 from jaxsk.fitting.problem import Optimum
 from jaxsk.fitting.result import FitResult
+from jaxsk.fitting.surfaces.free import count_unrestrained
 from jaxsk.likelihoods.objective import Objective
 from jaxsk.simulation.keys import as_key
 from jaxsk.uncertainty.estimate import Estimate, Matrix
@@ -59,7 +60,7 @@ def bootstrap(
 
 
 def check_draws(estimate: Estimate, key: Any, draws: Any) -> tuple[jax.Array, int]:
-    return as_key(key), as_count(draws, "draws", least=estimate.layout.size + 2)
+    return as_key(key), as_count(draws, "draws", least=count_unrestrained(estimate.layout) + 2)
 
 
 def from_refits(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Uncertainty:
@@ -71,11 +72,14 @@ def from_refits(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Unce
             refits.append(problem.restore(optimum.params).params)
             sides.append(problem.box.sides(optimum.point.at))
             at_truth = problem.objective(problem.shift(truth))
-            scores.append(at_truth.gradient * estimate.slope(truth))
+            pull = problem.penalty_vector(problem.penalties) * problem.layout.vector(truth)
+            scores.append((at_truth.gradient + pull) * estimate.slope(truth))
             if estimate.has_jumps:
                 optimism.add(problem.objective, at_truth.loglik, optimum)
         bar.update((k + 1) / draws, f"{k + 1 - len(refits)} failed")
-    notes = fields.notes + count_failures(len(refits), draws, estimate.layout.size + 2)
+    notes = fields.notes + count_failures(
+        len(refits), draws, count_unrestrained(estimate.layout) + 2
+    )
     table = _recentred(estimate, refits, truth)
     cov = _covariance(estimate, table, np.array(sides))
     J, source = np.transpose(scores) @ scores / len(scores), counted(len(refits), "refit")

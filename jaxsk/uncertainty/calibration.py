@@ -15,14 +15,17 @@ from jaxtyping import Float
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout
-from jaxsk._core.modules import in_units
+from jaxsk._core.modules import evolve, in_units, surfaces_of
 from jaxsk._core.progress import Progress
 from jaxsk.conditioning.kernels import LatentKernel
 from jaxsk.data import Sites
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.result import FitResult
+from jaxsk.fitting.surfaces.free import smooths_in
+from jaxsk.latent.stationary_form import StationaryForm
 from jaxsk.models import Model
 from jaxsk.pairs import Nearest
+from jaxsk.surfaces.evaluation import stationary
 from jaxsk.uncertainty.links import links_of
 from jaxsk.uncertainty.refitting import refit
 from jaxsk.uncertainty.simulated_data import SimulatedData
@@ -46,7 +49,8 @@ class ErrorSpread(NamedTuple):
 def mean_correlation(model: Model, sites: Sites) -> float:
     """That of two observations taken at random: one over the number of independent patches."""
     i, j = np.random.default_rng(0).integers(len(sites), size=(2, 2**14))
-    field = model.marginal(0)
+    form = StationaryForm(model, sites)
+    field, sites = form.model.marginal(0), form.sites(evolve(sites, error=None))
     lags = field.latent.lag(sites.points[i], sites.points[j], sites.space)
     between = (1 - field.nugget) * LatentKernel(field.latent).entries(lags, 0, 0)
     return float(max(between.mean() + field.nugget / len(sites), 1 / len(sites)))
@@ -59,7 +63,9 @@ def count_patches(result: FitResult) -> float:
 
 
 def needs_calibration(result: FitResult) -> bool:
-    has_free_range = in_units(result.model.latent, "distance").keys() - set(result.fixed)
+    if smooths_in(Layout.of(result.model, result.fixed)):  # whose refits are pulled to flatness
+        return False
+    has_free_range = in_units(stationary(result.model).latent, "distance").keys() - {*result.fixed}
     return bool(has_free_range) and count_patches(result) < ENOUGH_PATCHES
 
 
@@ -136,11 +142,11 @@ class _Refits(NamedTuple):
             errors[:, k] = change / link.slope(estimate)
         names = [name for name, entries in layout.entries.items() for _ in entries]
         in_values = [
-            link.kind == "identity"
-            and (name == "beta" or layout.declarations[name].units == "value")
+            link.kind == "identity" and (name == "beta" or _unit_of(layout, name) == "value")
             for name, link in zip(names, links, strict=True)
         ]
-        ratios = np.array([np.mean(each.scale / model.scale) for each in models])
+        scale = stationary(model).scale
+        ratios = np.array([np.mean(stationary(each).scale / scale) for each in models])
         logs = np.log([mean_correlation(each, sites) for each in (model, *models)])
         on_bound = np.reshape(sides, table.shape).sum(axis=0) / max(len(models), 1)
         return cls(errors, np.where(in_values, ratios[:, None], 1.0), logs[1:], logs[0], on_bound)
@@ -151,9 +157,21 @@ class _Refits(NamedTuple):
         return _tamed(self.errors).std(axis=0, ddof=1)
 
 
+def _unit_of(layout: Layout, name: str) -> str | None:
+    """That of a parameter's entries. The coefficients of a surface have one if it has no link."""
+    declared = layout.declarations[name]
+    if declared.surface is None or declared.surface.linked.name != "identity":
+        return declared.units
+    return declared.surface.parameter.units
+
+
 def _with_longer_range(result: FitResult) -> Model:
-    lengths = in_units(result.model.latent, "distance").items()
-    longer = result.model.replace(**{n: 2 * x for n, x in lengths if n not in result.fixed})
+    model, values = result.model, {}
+    for name in in_units(stationary(model).latent, "distance").keys() - set(result.fixed):
+        surface, values[name] = surfaces_of(model).get(name), 2 * model.params[name]
+        if surface is not None and surface.linked.name == "log":
+            values[name] = model.params[name] + np.log(2) * np.eye(len(values[name]))[0]
+    longer = model.replace(**values)
     try:
         longer.check_space(result.data.sites.space)
     except InputError:

@@ -125,6 +125,7 @@ def _intervals(result: FitResult) -> Any:
 def _same_data(one: Data, other: Data) -> bool:
     is_same = np.array_equal(one.cube, other.cube, equal_nan=True)
     is_same &= np.array_equal(np.asarray(one.censored).ravel(), np.asarray(other.censored).ravel())
+    is_same &= np.array_equal(np.asarray(one.sites.error), np.asarray(other.sites.error))
     return is_same and np.array_equal(one.sites.points, other.sites.points)
 
 

@@ -9,13 +9,14 @@ from jaxtyping import Bool, Float
 from jaxsk._backend.devices import Devices
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError
-from jaxsk._core.layout import Params
+from jaxsk._core.layout import Layout, Params
 from jaxsk.data import Data
 from jaxsk.fitting.discontinuous.search import jumping_names
 from jaxsk.fitting.fit import choose_pairs
 from jaxsk.fitting.optimizer.coordinates import Vector
-from jaxsk.fitting.problem import Problem, Settings
+from jaxsk.fitting.problem import MOST_DENSE, Problem, Settings
 from jaxsk.fitting.result import FitResult
+from jaxsk.fitting.surfaces.free import networks_in, smooths_in
 from jaxsk.likelihoods.pairwise import Conditional, pair_objective
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
@@ -65,7 +66,9 @@ class Estimate:
         check_result(result)
         if not set(result.params) - set(result.fixed):
             raise InputError("Every parameter is fixed, so that none has an error: free some.")
-        self.result, data = result, result.data
+        self.result, data, layout = result, result.data, Layout.of(result.model, result.fixed)
+        _check_size(layout)
+        thin = thin and not smooths_in(layout)  # whose penalty a sample would count too often
         pairs, self.share = _thinned(result) if thin else (result.pairs, 1.0)
         self.problem = problem_like(result, result.model, data, pairs)
         self.layout, self.params = self.problem.layout, self.problem.model.params
@@ -135,6 +138,20 @@ class Estimate:
             ("lower" if low else "upper") if on else None
             for low, on in zip(is_low, on_bound, strict=True)
         ]
+
+
+def _check_size(layout: Layout) -> None:
+    if networks_in(layout):
+        raise InputError(
+            f"The weights of {' and '.join(networks_in(layout))} were stopped early, at no "
+            "maximum, and have no errors: fit again from result.model with them fixed, for the "
+            "errors of the rest."
+        )
+    if layout.size > MOST_DENSE:
+        raise InputError(
+            f"Errors take up to {MOST_DENSE} free numbers, but this fit has {layout.size:,}: use "
+            "fewer knots, or judge the fit by cross_validate."
+        )
 
 
 def _thinned(result: FitResult) -> tuple[Pairs | None, float]:

@@ -7,6 +7,7 @@ from scipy import linalg
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout
+from jaxsk.data.binding import bind_to_data
 from jaxsk.fitting.result import FitResult
 from jaxsk.models import Model
 from jaxsk.uncertainty.links import links_of
@@ -41,7 +42,7 @@ def plausible_models(result: FitResult, cov: Float[np.ndarray, "p p"], count: in
                 model = result.model.replace(
                     **layout.unpack(np.nan_to_num(entries, posinf=_INFINITE))
                 )
-                model.check_space(result.data.sites.space)
+                bind_to_data(model, result.data)
             except InputError:
                 continue
             return model

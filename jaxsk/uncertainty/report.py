@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsk._core.errors import warn
+from jaxsk.fitting.surfaces.free import smooths_in
 from jaxsk.uncertainty.calibration import calibrated, count_patches, needs_calibration
 from jaxsk.uncertainty.estimate import Estimate
 from jaxsk.uncertainty.result import Uncertainty
@@ -42,7 +43,11 @@ def report(
         warn(fault)
     # The fit's own notes on bounds are restated with their intervals.
     earlier = [note for note in estimate.result.notes if " bound, " not in note]
-    notes = (*faults, *_on_bounds(found), *earlier, *variability.notes)
+    smoothed = [
+        f"The errors of {name} take its penalty as known, and leave out the bias of smoothing."
+        for name in smooths_in(estimate.layout)
+    ]
+    notes = (*faults, *_on_bounds(found), *earlier, *smoothed, *variability.notes)
     return dataclasses.replace(found, notes=notes)
 
 

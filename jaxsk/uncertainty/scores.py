@@ -11,10 +11,9 @@ from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Params
 from jaxsk._core.progress import Progress
 from jaxsk.data.subsets import of_replicates
+from jaxsk.fitting.surfaces.free import count_unrestrained
 from jaxsk.latent.observations import goes_through_latent
-from jaxsk.likelihoods.known_errors import KnownErrorObjective
-from jaxsk.likelihoods.objective import Cubes, JointObjective
-from jaxsk.likelihoods.vecchia.interval_objective import IntervalObjective
+from jaxsk.likelihoods.objective import Cubes, JointObjective, RescoringObjective
 from jaxsk.uncertainty.estimate import Estimate, Matrix
 from jaxsk.uncertainty.simulated_data import SimulatedData, with_cube
 
@@ -58,7 +57,7 @@ def _simulated_scores(
     """The scores of the simulated data sets, as many at a time as their likelihood can take."""
     data, pairs, params = estimate.problem.data, estimate.result.pairs, fields.model.params
     objective = estimate.problem.objective
-    if isinstance(objective, IntervalObjective | KnownErrorObjective):
+    if isinstance(objective, RescoringObjective):
         for each in fields.draw(key, draws):
             yield objective.scores_of(params, each).sum(axis=0, keepdims=True)
     elif pairs is None:
@@ -91,18 +90,18 @@ def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
     """The spread of the replicates' own scores. Very many are summed in runs first."""
     data, pairs = estimate.problem.data, estimate.result.pairs
     used = np.flatnonzero(np.sum(~np.isnan(data.cube), axis=(1, 2)) > 1)
-    if len(used) < (least := estimate.layout.size + 2):
+    if len(used) < (least := count_unrestrained(estimate.layout) + 2):
         raise InputError(
             f"method='replicates' needs at least {least} replicates, and better {FEW}, but the "
             f"data have {len(used)}: use method='simulate'."
         )
     groups = np.array_split(used, min(len(used), _MOST_GROUPS))
-    if pairs is None:
-        objective = estimate.problem.objective
-        if isinstance(objective, IntervalObjective | KnownErrorObjective):
-            each = objective.scores_of(estimate.params, data)
-        else:
-            each = _joint_scores(estimate, estimate.params, data.cube[None])[0]
+    objective = estimate.problem.objective
+    if isinstance(objective, RescoringObjective):
+        each = objective.scores_of(estimate.params, data)
+        scores = [each[group].sum(axis=0) for group in groups]
+    elif pairs is None:
+        each = _joint_scores(estimate, estimate.params, data.cube[None])[0]
         scores = [each[group].sum(axis=0) for group in groups]
     else:
         scores = []

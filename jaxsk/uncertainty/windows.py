@@ -16,6 +16,7 @@ from jaxsk._core.errors import InputError
 from jaxsk._core.modules import in_units
 from jaxsk._core.progress import Progress
 from jaxsk.pairs import Pairs
+from jaxsk.surfaces.evaluation import stationary
 from jaxsk.uncertainty.estimate import Estimate
 from jaxsk.uncertainty.scores import FEW, Variability
 
@@ -32,7 +33,9 @@ def from_windows(estimate: Estimate, bar: Progress) -> Variability:
             "method='simulate'."
         )
     cuts = int(np.clip(math.log2(len(data.sites) / 4), 0, _MOST_CUTS))
-    latent, space = estimate.result.model.latent, data.sites.space
+    latent, space = stationary(estimate.result.model).latent, data.sites.space
+    if not latent.is_stationary:
+        raise InputError("A warp leaves no one range to size windows by: use method='simulate'.")
     points = latent.search_points(data.sites.points, space)
     tile, centres = _tiles(points, cuts)
     scores, weights = _tile_scores(estimate, pairs, tile[pairs.i], len(centres), bar)
@@ -92,7 +95,7 @@ def _tile_scores(
 
 def _reach(estimate: Estimate, points: Float[np.ndarray, "sites dim"]) -> float:
     """How far among `points` the latent correlation has faded, plus the length of a pair."""
-    latent, pairs = estimate.result.model.latent, estimate.problem.pairs
+    latent, pairs = stationary(estimate.result.model).latent, estimate.problem.pairs
     space = dataclasses.replace(estimate.result.data.sites.space, radius=None)
     lags = max(map(np.max, in_units(latent, "distance").values())) * np.geomspace(1e-3, 1e6, 400)
     rays = np.linalg.inv(latent.search_points(np.eye(space.n_axes), space))

@@ -10,7 +10,7 @@ import xarray as xr
 
 import jaxsk as sk
 from jaxsk.data import check_fittable
-from jaxsk.prediction.targets import match_targets
+from jaxsk.prediction.targets import Targets
 
 LINE = sk.Sites(x=[0.0, 1, 2, 3])
 
@@ -126,6 +126,10 @@ def test_xarray_names_both():
     data = sk.Data.from_xarray(dataset, exposure="e", censored="f")
     assert data.sites.exposure.tolist() == [5, 6, 5, 6]
     assert data.censored.tolist() == [-1, 0, 0, 0]
+
+
+def match_targets(sites, data, model):
+    return Targets(sites, data, model).matched(slice(None))
 
 
 def test_targets_have_their_own_exposure():

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsk._core.errors import InputError
 from jaxsk._core.files import check_place
+from jaxsk._core.modules import evolve
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.cli import predicting, targets
 from jaxsk.data import Sites
@@ -15,6 +16,7 @@ from jaxsk.io import load
 from jaxsk.io.formats import FORMATS, check_output, write_data, write_prediction
 from jaxsk.prediction import Prediction
 from jaxsk.prediction.prediction import as_chances
+from jaxsk.prediction.targets import with_used_covariates
 from jaxsk.selection import AutoResult
 
 
@@ -45,10 +47,10 @@ def run(args: argparse.Namespace) -> int:
         picture_format(args.plot)
     result = load(args.fit)
     if isinstance(result, AutoResult):
-        uses_covariates = result.uses_covariates or bool(args.raster)
+        sites = targets.build(args, result.data, result.uses_covariates or bool(args.raster))
     else:
-        uses_covariates = result.model.location_rule.uses_covariates
-    sites = targets.build(args, result.data, uses_covariates)
+        used = with_used_covariates(result.data.sites, result.model)
+        sites = targets.build(args, evolve(result.data, sites=used), uses_covariates=True)
     check_output(args.out, sites)
     keywords = _keywords(args, result)
     if args.draws is not None:

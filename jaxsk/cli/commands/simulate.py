@@ -56,8 +56,8 @@ def run(args: argparse.Namespace) -> int:
     check_output(args.out)
     key = options.seed_key(args)
     names = options.split(args.value or [])
-    model = options.build_model(args, several=len(names) > 1)
     sites = _made_sites(args) if args.at is None else _read_sites(args)
+    model = options.build_model(args, several=len(names) > 1, sites=sites)
     check_output(args.out, sites)
     data = simulate(
         model,

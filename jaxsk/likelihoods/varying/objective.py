@@ -97,6 +97,8 @@ class VaryingObjective:
     def scores_of(self, params: Params, data: Data) -> Float[np.ndarray, "replicates p"]:
         """The gradient, with no penalty, for each replicate of other data with the same gaps."""
         blocks = self.blocks.with_values(data)
+        if data.n_replicates == 1:
+            return self.over(blocks)._total(params)[None, 1:]
         each = (blocks.of_replicate(k) for k in range(data.n_replicates))
         return np.array([self.over(own)._total(params)[1:] for own in each])
 
