@@ -17,7 +17,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsk._core.modules import (
@@ -36,7 +35,6 @@ from jaxsk.correlations.correlation import Correlation
 from jaxsk.correlations.warped import Warped, warped_distance
 from jaxsk.geometry.lag import Lag
 from jaxsk.geometry.space import Space
-from jaxsk.special.elementary import materialize
 
 Columns: TypeAlias = dict[str, Float[Any, "..."]]
 # The local quantities that are positive, by the last word of their names.
@@ -142,7 +140,7 @@ class LocalNugget(_Local):
 
 def _along_one_axis(one: Array, two: Array) -> tuple[Array, Array]:
     """1 − ℓ₁ℓ₂/m and 1/√m, for the mean m of the squares of two ranges."""
-    inverse_root = materialize(lax.rsqrt((one * one + two * two) / 2))
+    inverse_root = 1 / jnp.sqrt((one * one + two * two) / 2)
     return ((one - two) * inverse_root) ** 2 / 2, inverse_root
 
 

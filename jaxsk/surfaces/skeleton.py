@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 from jaxsk._core.errors import InputError
 from jaxsk._core.parameters import is_traced
 
+_MOST_AT_ONCE, _BATCH = 2**14, 2**9  # rows
+
 
 class _Weights(NamedTuple):
     shape: tuple[int, ...]
@@ -66,13 +68,20 @@ class Skeleton:
         takes_number = count == 1 and getattr(module, "in_size", None) == "scalar"
         takes_number |= count == 1 and getattr(module, "in_features", None) == "scalar"
         try:
-            outputs = jax.vmap(module)(inputs[:, 0] if takes_number else inputs)
+            outputs = _for_each_row(module, inputs[:, 0] if takes_number else inputs)
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"The module cannot be called on a vector of {count} inputs ({error!s:.160}): give "
                 f"it in_size={count}, and no layer that needs a key or a state."
             ) from error
         return jnp.reshape(outputs, (len(inputs), -1))
+
+
+def _for_each_row(module: Any, rows: Array) -> Array:
+    """Many rows go in batches, whose layers stay in the cache and are not kept for a gradient."""
+    if len(rows) <= _MOST_AT_ONCE:
+        return jax.vmap(module)(rows)
+    return jax.lax.map(jax.checkpoint(lambda row: module(row)), rows, batch_size=_BATCH)
 
 
 def _without_weights(leaf: Any) -> Any:

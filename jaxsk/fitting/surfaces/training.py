@@ -22,7 +22,8 @@ from jaxsk.fitting.surfaces.penalties import choose_penalties
 from jaxsk.likelihoods.varying.blocks import Blocks
 from jaxsk.likelihoods.varying.objective import VaryingObjective
 
-_ENOUGH_HELD = 4000  # values, for the choice of a penalty
+_ENOUGH_HELD = 2000  # values, for the choice of a penalty
+_ROUGH = 1e-2  # the whitened gradient that ends a fit on the way; its square is what it leaves
 _BLUR = 0.1  # of a two-piece field's jumps, so that the gradient sees them
 _CHECK_EVERY, _OPTAX_CHECK_EVERY = 5, 100  # steps
 _PATIENCE, _OPTAX_PATIENCE = 8, 4  # checks without a gain
@@ -181,7 +182,7 @@ class Training:
             params = self._problem.box.decode(point.at)
         else:
             optimum = self._problem.maximize(
-                params, objective=objective, tolerance=1e-3, most_steps=60
+                params, objective=objective, tolerance=_ROUGH, most_steps=60
             )
             params, status, steps = optimum.params, optimum.status, optimum.steps
         self._steps += steps

@@ -111,7 +111,8 @@ class VaryingObjective:
             log_jacobian, log_density = map(np.asarray, own)
             chunk, lane = np.nonzero(block.weights)
             members = np.asarray(block.rows.members)[chunk, :, lane]
-            value = np.asarray(found[1].value)[chunk, lane]
+            weight = block.weights[chunk, lane]
+            value = np.asarray(found[1].value)[chunk, lane] / weight
             if kind.is_directed:
                 held, value = members[:, -1], value + log_jacobian[members[:, -1]]
             else:
@@ -119,7 +120,6 @@ class VaryingObjective:
                 held, given = np.where(is_first, members.T, members.T[::-1])
                 joint = value / (1 + kind.needs_density) + log_jacobian[members].sum(axis=1)
                 value = joint - log_density[given]
-            weight = block.weights[chunk, lane]
             return block.entries[held], weight, weight * value
 
         with np.errstate(invalid="ignore"):
@@ -164,6 +164,7 @@ class VaryingObjective:
         members, slopes = jax.tree.map(
             lambda column: np.asarray(column)[chunk, ..., lane], (block.rows.members, found[1])
         )
+        slopes = jax.tree.map(lambda slope: (slope.T / block.weights[chunk, lane]).T, slopes)
         observations = jax.tree.map(np.asarray, block.observations)
         static = self.blocks.kind, self._layout
         flat, size = self._layout.flatten(params), _SCORES_AT_ONCE // members.shape[1]
@@ -212,7 +213,7 @@ def _term_scores(
             return reduce(kind, layout, layout.model(params | layout.unpack(vector)), own)[0]
 
         reduced, pull_back = jax.vjp(of_free, jnp.asarray(layout.vector(params)))
-        shares = jnp.asarray(kind.shares(len(own.z)))
+        shares = jnp.eye(len(own.z))[-1] if kind.is_directed else jnp.ones(len(own.z))
         field = stack_scalars(by.by_field, reduced.field)
         (gradient,) = pull_back(Reduced(by.by_column | {SITE_TERMS: shares}, field))
         return jnp.append(by.value + shares @ reduced.columns[SITE_TERMS], gradient)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -106,31 +105,24 @@ class Sums:
         return jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, self.reduced)
 
     def slopes(self, rows: Rows, n_chunks: Any) -> Slopes:
-        """Those of the first chunks of a block."""
+        """Those of the first chunks of a block, times their weights."""
 
         def chunk(rows: Rows) -> Slopes:
-            return self._kind.slopes(self._platform, self._setting, rows)
+            found = self._kind.slopes(self._platform, self._setting, rows)
+            return jax.tree.map(lambda x: jnp.where(rows.weight != 0, rows.weight * x, 0.0), found)
 
-        return map_first(chunk, rows._replace(weight=None), n_chunks, self._platform)
+        return map_first(chunk, rows, n_chunks, self._platform)
 
     def add(self, sums: tuple[Array, Reduced], rows: Rows, found: Slopes) -> tuple[Array, Reduced]:
-        """The sums with the weighted terms of a block."""
-        (value, by), weight = sums, rows.weight
-
-        def weighted(x: Array) -> Array:
-            w = weight if x.ndim == weight.ndim else weight[:, None]
-            return jnp.where(w != 0, w * x, 0.0)
-
-        members = rows.members.astype(jnp.uint32)
-        shares = self._kind.shares(members.shape[1])
-        (owners,) = np.nonzero(shares)
-        by_site = weight[:, None] * shares[owners, None].astype(weight.dtype)
-        columns = {SITE_TERMS: _scatter(by.columns[SITE_TERMS], members[:, owners], by_site)}
+        """The sums with the `slopes` of a block."""
+        (value, by), members = sums, rows.members
+        owners = members[:, -1:] if self._kind.is_directed else members
+        by_site = jnp.broadcast_to(rows.weight[:, None], owners.shape)
+        columns = {SITE_TERMS: _scatter(by.columns[SITE_TERMS], owners, by_site)}
         for name, slope in found.by_column.items():
-            columns[name] = _scatter(by.columns[name], members, weighted(slope))
-        scores = jax.tree.map(lambda slope: weighted(slope).sum(), found.by_field)
-        field = jax.tree.map(jnp.add, by.field, stack_scalars(scores, by.field))
-        return value + weighted(found.value).sum(), Reduced(columns, field)
+            columns[name] = _scatter(by.columns[name], members, slope)
+        scores = stack_scalars(jax.tree.map(jnp.sum, found.by_field), by.field)
+        return value + found.value.sum(), Reduced(columns, jax.tree.map(jnp.add, by.field, scores))
 
     def finish(self, sums: tuple[Array, Reduced]) -> tuple[Float[Array, ""], Params]:
         """The log likelihood, and its gradient in the free parameters."""
@@ -140,7 +132,8 @@ class Sums:
 
 
 def _scatter(column: Array, members: Array, slopes: Array) -> Array:
-    return column.at[members.ravel()].add(slopes.ravel(), mode="promise_in_bounds")
+    at = column.at[members.ravel()]
+    return at.add(slopes.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def pair_terms(model: Model, data: Data, conditional: bool) -> PairTerms:

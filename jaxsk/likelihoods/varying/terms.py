@@ -79,10 +79,6 @@ class TermKind(abc.ABC):
     def slopes(self, platform: str, setting: Setting, rows: Rows) -> Slopes:
         """Those of one chunk, before any weight."""
 
-    @abc.abstractmethod
-    def shares(self, members: int) -> Float[np.ndarray, " members"]:
-        """How often a term holds the `site_terms` of each member."""
-
     @property
     def needs_density(self) -> bool:
         return False
@@ -92,7 +88,7 @@ class TermKind(abc.ABC):
         return table
 
     def site_terms(self, table: Table) -> Column:
-        """What an observation adds by itself."""
+        """What each member adds to a term by itself; in a directed one, the last alone."""
         return table.log_jacobian
 
 
@@ -103,7 +99,7 @@ class PairTerms(TermKind):
     pair_kind: PairKind
     conditional: bool
 
-    chunks_in_block: ClassVar[int] = 256
+    chunks_in_block: ClassVar[int] = 512
     is_directed: ClassVar[bool] = False
 
     def lanes(self, platform: str) -> int:
@@ -112,9 +108,6 @@ class PairTerms(TermKind):
     @property
     def needs_density(self) -> bool:
         return self.conditional
-
-    def shares(self, members: int) -> Float[np.ndarray, " members"]:
-        return np.ones(2)
 
     def site_terms(self, table: Table) -> Column:
         if not self.conditional:
@@ -156,9 +149,6 @@ class NeighborTerms(TermKind):
 
     def lanes(self, platform: str) -> int:
         return LANES if platform == "cpu" else _PLAIN_LANES
-
-    def shares(self, members: int) -> Float[np.ndarray, " members"]:
-        return np.eye(members)[-1]
 
     def prepared(self, table: Table, field: Any) -> Table:
         """With a variance of 1, which a moment-matched field lacks."""

@@ -1,0 +1,1 @@
+"""Studies of parameters that vary by site."""
