@@ -1,5 +1,6 @@
 """Surfaces fitted to simulated fields: the coverage of slopes, and a smooth fit of a flat truth."""
 
+import itertools
 import sys
 import warnings
 
@@ -10,6 +11,7 @@ import jaxsk as sk
 from benchmarks.common import table
 
 SURVEYS, FLAT_SURVEYS = 400, 20
+SMOOTHED = ("loc",), ("scale", "lengthscale")
 
 
 def sites_of(count):
@@ -49,7 +51,7 @@ def coverage():
 
 
 def flatness():
-    """Smooth `scale` and `lengthscale` on stationary fields: 1,000 sites, and 500 to predict."""
+    """Smooth `loc`, or `scale` and `lengthscale`, on stationary fields at 1,000 sites."""
     sites, is_known = sites_of(1500), np.arange(1500) < 1000
     sites = sk.Sites(**sites.coordinates)
     cases = [
@@ -58,9 +60,9 @@ def flatness():
         (sk.StudentT, 0.05, "pairwise"),
         (sk.Gaussian, 0.1, sk.likelihoods.Vecchia(10)),
     ]
-    for family, lengthscale, likelihood in cases:
+    for names, (family, lengthscale, likelihood) in itertools.product(SMOOTHED, cases):
         truth, plain = family(sk.Exponential(lengthscale), nugget=0.05), family(sk.Exponential())
-        smooth = plain.replace(scale=sk.Smooth("x", "y"), lengthscale=sk.Smooth("x", "y"))
+        smooth = plain.replace(**dict.fromkeys(names, sk.Smooth("x", "y")))
         ratios, spreads = [], []
         for k in range(FLAT_SURVEYS):
             data = sk.simulate(truth, sites, key=jax.random.key(k))
@@ -69,11 +71,13 @@ def flatness():
             crps = [sk.scores(each.predict(held.sites, "linear"), held)["crps"] for each in fits]
             values = fits[1].model.at(sites)
             ratios.append(crps[1] / crps[0])
-            spreads.append(max(np.ptp(np.log(values[n])) for n in ("scale", "lengthscale")))
+            spreads.append(
+                max(np.ptp(values[n] if n == "loc" else np.log(values[n])) for n in names)
+            )
         flat = f"{np.sum(np.array(spreads) < 0.01)} of {FLAT_SURVEYS}"
         kind = getattr(likelihood, "name", likelihood)
         losses = (f"{x - 1:+.2%}" for x in (np.mean(ratios), np.max(ratios)))
-        yield family.__name__, lengthscale, kind, flat, *losses
+        yield " and ".join(names), family.__name__, lengthscale, kind, flat, *losses
 
 
 def main():
@@ -81,7 +85,15 @@ def main():
     if sys.argv[1:] != ["flatness"]:
         table(["model", "slope of", "true", "mean", "sd", "coverage"], coverage())
     if sys.argv[1:] != ["coverage"]:
-        header = ["family", "lengthscale", "likelihood", "flat", "CRPS, mean", "CRPS, worst"]
+        header = [
+            "smooth",
+            "family",
+            "lengthscale",
+            "likelihood",
+            "flat",
+            "CRPS, mean",
+            "CRPS, worst",
+        ]
         table(header, flatness())
 
 

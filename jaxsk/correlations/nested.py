@@ -8,8 +8,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._core.errors import InputError
-from jaxsk._core.modules import holding, in_units, parts_of, values_of, with_parts, with_values
-from jaxsk._core.parameters import Interval, Parameter, Simplex, as_parameter, is_traced, parameter
+from jaxsk._core.modules import (
+    holding,
+    in_units,
+    parts_of,
+    values_of,
+    with_parts,
+    with_values,
+)
+from jaxsk._core.parameters import (
+    Interval,
+    Parameter,
+    Simplex,
+    Varying,
+    as_parameter,
+    is_traced,
+    parameter,
+)
 from jaxsk.correlations.composite import Composite, check_part
 from jaxsk.correlations.correlation import Correlation
 from jaxsk.geometry.lag import Separation
@@ -44,7 +59,8 @@ class Nested(Composite):
         self.parts = parts
         equal = np.full(len(parts), 1 / len(parts))
         self.weights = as_parameter(equal if weights is None else weights)
-        self._check_shapes()
+        if not isinstance(weights, Varying):  # which is refused for its own reason
+            self._check_shapes()
 
     def __call__(self, h: Separation) -> Float[Array, "..."]:
         return self._mean([part(h) for part in self.parts])

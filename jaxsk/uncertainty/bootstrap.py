@@ -17,13 +17,13 @@ from jaxsk.fitting.result import FitResult
 from jaxsk.fitting.surfaces.free import count_unrestrained
 from jaxsk.likelihoods.objective import Objective
 from jaxsk.simulation.keys import as_key
+from jaxsk.simulation.simulated_data import SimulatedData
 from jaxsk.uncertainty.estimate import Estimate, Matrix
 from jaxsk.uncertainty.refitting import count_failures, refit
 from jaxsk.uncertainty.report import report, with_calibration
 from jaxsk.uncertainty.result import Uncertainty
 from jaxsk.uncertainty.sandwich import Sandwich, invert
 from jaxsk.uncertainty.scores import Variability, mean_information
-from jaxsk.uncertainty.simulated_data import SimulatedData
 
 _JUDGES = 6  # other fields, on which each refit is scored
 _JUMPS = (

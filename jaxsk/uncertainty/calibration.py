@@ -15,20 +15,18 @@ from jaxtyping import Float
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout
-from jaxsk._core.modules import evolve, in_units, surfaces_of
+from jaxsk._core.modules import in_units, surfaces_of
 from jaxsk._core.progress import Progress
-from jaxsk.conditioning.kernels import LatentKernel
-from jaxsk.data import Sites
 from jaxsk.fitting.optimizer.coordinates import Vector
+from jaxsk.fitting.patches import mean_correlation
 from jaxsk.fitting.result import FitResult
 from jaxsk.fitting.surfaces.free import smooths_in
-from jaxsk.latent.stationary_form import StationaryForm
 from jaxsk.models import Model
 from jaxsk.pairs import Nearest
+from jaxsk.simulation.simulated_data import SimulatedData
 from jaxsk.surfaces.evaluation import stationary
 from jaxsk.uncertainty.links import links_of
 from jaxsk.uncertainty.refitting import refit
-from jaxsk.uncertainty.simulated_data import SimulatedData
 
 ENOUGH_PATCHES = 40  # independent ones in the data, from which on the plain intervals cover
 _MOST_SITES, _MOST_REFITS, _FEWEST_REFITS = 1000, 50, 15  # the refits at each of two models
@@ -44,16 +42,6 @@ class ErrorSpread(NamedTuple):
     shift: Vector
     below: Vector
     above: Vector
-
-
-def mean_correlation(model: Model, sites: Sites) -> float:
-    """That of two observations taken at random: one over the number of independent patches."""
-    i, j = np.random.default_rng(0).integers(len(sites), size=(2, 2**14))
-    form = StationaryForm(model, sites)
-    field, sites = form.model.marginal(0), form.sites(evolve(sites, error=None))
-    lags = field.latent.lag(sites.points[i], sites.points[j], sites.space)
-    between = (1 - field.nugget) * LatentKernel(field.latent).entries(lags, 0, 0)
-    return float(max(between.mean() + field.nugget / len(sites), 1 / len(sites)))
 
 
 def count_patches(result: FitResult) -> float:

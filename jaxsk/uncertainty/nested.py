@@ -17,6 +17,7 @@ from jaxsk.data.arrays import as_numbers
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.result import FitResult
 from jaxsk.simulation.integer_df import nearest_whole
+from jaxsk.simulation.simulated_data import SimulatedData, with_cube
 from jaxsk.uncertainty.bootstrap import check_draws
 from jaxsk.uncertainty.compare import check_comparable, on_same_pairs
 from jaxsk.uncertainty.estimate import Estimate, Mask
@@ -25,7 +26,6 @@ from jaxsk.uncertainty.refitting import count_failures, refit
 from jaxsk.uncertainty.result import Uncertainty
 from jaxsk.uncertainty.sandwich import Sandwich, invert
 from jaxsk.uncertainty.scores import from_simulation
-from jaxsk.uncertainty.simulated_data import SimulatedData, with_cube
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

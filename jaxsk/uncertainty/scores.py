@@ -14,8 +14,8 @@ from jaxsk.data.subsets import of_replicates
 from jaxsk.fitting.surfaces.free import count_unrestrained
 from jaxsk.latent.observations import goes_through_latent
 from jaxsk.likelihoods.objective import Cubes, JointObjective, RescoringObjective
+from jaxsk.simulation.simulated_data import SimulatedData, with_cube
 from jaxsk.uncertainty.estimate import Estimate, Matrix
-from jaxsk.uncertainty.simulated_data import SimulatedData, with_cube
 
 FEW = 30  # degrees of freedom, below which errors are called rough
 _MOST_GROUPS = 512  # of replicates

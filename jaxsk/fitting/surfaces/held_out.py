@@ -1,8 +1,8 @@
 """Sites that a fit holds out, and how well it predicts them.
 
-The score of a held-out value is its log density given a neighbour, or under the Vecchia likelihood
-given all of its neighbours. Unlike the density of a pair, that does not reward a surface for
-following the slow swings of a stationary field.
+The score of a held-out value is its log density given its neighbours: all together where the model
+has a Vecchia likelihood, and else one at a time. The density of a pair would instead reward a
+surface for following the slow swings of a stationary field.
 """
 
 from typing import NamedTuple

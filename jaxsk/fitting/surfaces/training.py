@@ -1,6 +1,7 @@
 """The fit of a model with networks or penalised surfaces, or by stochastic steps."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,17 +17,21 @@ from jaxsk.fitting.optimizer.steppers import Point
 from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import FLAT, Optimum, Problem
 from jaxsk.fitting.surfaces.first_order import DEFAULT_OPTIMIZER, Mask, OptaxSteps, descend
+from jaxsk.fitting.surfaces.flatness import seem_flat
 from jaxsk.fitting.surfaces.free import networks_in
 from jaxsk.fitting.surfaces.held_out import N_FOLDS, Fold, fold_numbers
 from jaxsk.fitting.surfaces.penalties import choose_penalties
+from jaxsk.latent.observations import has_intervals
 from jaxsk.likelihoods.varying.blocks import Blocks
 from jaxsk.likelihoods.varying.objective import VaryingObjective
+from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 
 _ENOUGH_HELD = 2000  # values, for the choice of a penalty
 _ROUGH = 1e-2  # the whitened gradient that ends a fit on the way; its square is what it leaves
+_NEIGHBORS, _ENOUGH_TERMS = 10, 50_000  # of the Vecchia terms that score held-out values
 _BLUR = 0.1  # of a two-piece field's jumps, so that the gradient sees them
 _CHECK_EVERY, _OPTAX_CHECK_EVERY = 5, 100  # steps
-_PATIENCE, _OPTAX_PATIENCE = 8, 4  # checks without a gain
+_PATIENCE, _OPTAX_PATIENCE = 20, 4  # checks without a gain
 _LEAST_GAIN = 1e-4  # in the mean held-out score
 _MOST_STEPS, _MOST_OPTAX_STEPS = 3000, 100_000
 _SLOWER = (1.0, 0.3, 0.1)  # the lengths of Optax's steps, each until the score stops rising
@@ -93,25 +98,31 @@ class Training:
 
     def _choose_penalties(self) -> None:
         problem, whole = self._problem, self._smoothed(self._problem.objective)
-        count = int(np.clip(np.ceil(_ENOUGH_HELD * N_FOLDS / problem.data.n_observed), 1, N_FOLDS))
-        folds = [Fold.of(whole, whole, self._fold == k) for k in range(count)]
-        usable = [fold for fold in folds if fold.is_usable]
-        chosen, self._params = choose_penalties(
-            problem, self._params, usable, self._maximize, self._bar
-        )
+        names = [name for name, penalty in problem.penalties.items() if penalty is None]
+        self._params = self._maximize(self._params, whole)
+        flat = seem_flat(problem, whole, self._params, names, self._rng)
+        chosen = {name: FLAT * problem.penalty_unit(name) for name in flat}
+        if len(flat) < len(names):
+            problem.set_penalties(problem.penalties | chosen)
+            count = min(math.ceil(_ENOUGH_HELD * N_FOLDS / problem.data.n_observed), N_FOLDS)
+            validation = self._validation(whole)
+            folds = [Fold.of(whole, validation, self._fold == k) for k in range(count)]
+            usable = [fold for fold in folds if fold.is_usable]
+            found, self._params = choose_penalties(
+                problem, self._params, usable, self._maximize, self._bar
+            )
+            chosen |= found
         problem.set_penalties(problem.penalties | chosen)
         for name, penalty in chosen.items():
             if penalty >= FLAT * problem.penalty_unit(name):
-                self.notes.append(
-                    f"{name} is flat: no smooth surface predicts held-out sites clearly better."
-                )
+                self.notes.append(f"{name} is flat: the data show no clear sign that it varies.")
 
     def _stop_early(self) -> None:
         """Steps on all the free entries, as far as the held-out score rises."""
         problem, settings = self._problem, self._problem.settings
         exact = self._smoothed(problem.objective)
         pilot = exact if problem.pilot is problem.objective else self._whole(problem.pilot)
-        fold = Fold.of(exact, pilot, self._fold == 0)
+        fold = Fold.of(exact, self._validation(pilot), self._fold == 0)
         if not fold.is_usable:
             raise InputError("There are too few sites to hold some out: use Linear surfaces.")
         watch = _Watch(problem, fold, self._params, self._bar)
@@ -200,6 +211,19 @@ class Training:
                 "no end, or smaller surfaces."
             )
         return descend(self._problem, objective, start, free, tolerance, _MOST_STEPS)
+
+    def _validation(self, own: VaryingObjective) -> VaryingObjective:
+        """Where the model has a joint density, a held-out value is given many neighbours."""
+        problem, data = self._problem, self._problem.data
+        model = problem.layout.model(self._params)
+        is_exact = model.transforms_gaussian and not has_intervals(model, data)
+        if problem.settings.likelihood.is_joint or not (is_exact and surfaces_of(model)):
+            return own
+        terms = VecchiaTerms.of(
+            model, data, min(_NEIGHBORS, len(data.sites) - 1), problem.layout.fixed
+        )
+        size = _ENOUGH_TERMS if len(terms.points) > 2 * _ENOUGH_TERMS else None
+        return VaryingObjective(problem.layout, Blocks.of_vecchia(model, data, terms, size))
 
     def _whole(self, objective: Any) -> VaryingObjective:
         """The objective in the form that holds sites out, which a stationary model's lacks."""

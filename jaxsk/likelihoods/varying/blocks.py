@@ -213,7 +213,7 @@ def _cut(
     threads = min(devices.n_threads, 1 + count // (8 * lanes))
     capacity = lanes * (kind.chunks_in_block if devices.platform == "cpu" else 16)
     n_blocks = max(1, threads * -(-count // (capacity * threads)))
-    size = lanes * _rounded_up(-(-count // (n_blocks * lanes)))
+    size = lanes * _rounded_up(-(-count // (n_blocks * lanes)), 8)
     leverage = _leverage(data)
 
     def numbered(part: slice) -> tuple[Rows, Index, np.ndarray]:
@@ -226,7 +226,7 @@ def _cut(
 
     found = list(map_batches(numbered, batches(count, -(-count // n_blocks) or 1)))
     found = [each for each in found if len(each[1])]
-    most = _rounded_up(max((len(numbers) for _, numbers, _ in found), default=1))
+    most = _rounded_up(max((len(numbers) for _, numbers, _ in found), default=1), 256)
     total, blocks = sum(float(importance.sum()) for *_, importance in found), []
     while found:
         rows, numbers, importance = found.pop(0)
@@ -258,7 +258,7 @@ def _leverage(data: Data) -> Float[np.ndarray, " entries"]:
     return 1 + np.mean(centred / np.maximum(centred.mean(axis=0), 1e-300), axis=1)
 
 
-def _rounded_up(count: int) -> int:
+def _rounded_up(count: int, least: int) -> int:
     """To one of eight sizes in each octave, so that data of about one size share compiled code."""
     step = 2 ** max(int(math.log2(max(count, 1))) - 3, 0)
-    return -(-count // step) * step
+    return max(-(-count // step) * step, least)

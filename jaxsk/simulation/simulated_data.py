@@ -11,9 +11,9 @@ from jaxsk._core.modules import evolve
 from jaxsk.data import Data
 from jaxsk.latent.limits import DetectionLimits
 from jaxsk.models import Model
-from jaxsk.simulation import Simulator
 from jaxsk.simulation.integer_df import nearest_whole, rounding_notes
 from jaxsk.simulation.keys import generator
+from jaxsk.simulation.simulator import Simulator
 
 _BATCH = 2**22  # values held at once
 
