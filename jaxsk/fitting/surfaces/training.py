@@ -31,7 +31,7 @@ _ROUGH = 1e-2  # the whitened gradient that ends a fit on the way; its square is
 _NEIGHBORS, _ENOUGH_TERMS = 10, 50_000  # of the Vecchia terms that score held-out values
 _BLUR = 0.1  # of a two-piece field's jumps, so that the gradient sees them
 _CHECK_EVERY, _OPTAX_CHECK_EVERY = 5, 100  # steps
-_PATIENCE, _OPTAX_PATIENCE = 20, 4  # checks without a gain
+_PATIENCE, _OPTAX_PATIENCE = 12, 4  # checks without a gain
 _LEAST_GAIN = 1e-4  # in the mean held-out score
 _MOST_STEPS, _MOST_OPTAX_STEPS = 3000, 100_000
 _SLOWER = (1.0, 0.3, 0.1)  # the lengths of Optax's steps, each until the score stops rising
@@ -148,13 +148,20 @@ class Training:
                 watch.check(point.at)
             return watch.idle < _PATIENCE
 
-        start = self._problem.gradient_at(at, fold.training)
-        if start is not None:
+        # Among many weights, the few other parameters creep along their ridges. So each round ends
+        # with those alone, and another follows if that has raised the score.
+        problem, point = self._problem, self._problem.gradient_at(at, fold.training)
+        while point is not None and watch.idle < _PATIENCE and self._steps < _MOST_STEPS:
             free = np.ones(len(at), bool)
-            found = descend(self._problem, fold.training, start, free, 1e-12, _MOST_STEPS, goes_on)
-            watch.check(found[0].at)
-            if found[1] is Status.INTERRUPTED:
+            point, status, _ = descend(
+                problem, fold.training, point, free, 1e-12, _MOST_STEPS, goes_on
+            )
+            if status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
+            at = problem.box.encode(self._maximize(problem.box.decode(point.at), fold.training))
+            watch.idle = _PATIENCE
+            watch.check(at)
+            point = problem.gradient_at(at, fold.training)
 
     def _by_optax(self, at: Vector, fold: Fold, watch: "_Watch") -> None:
         settings, training = self._problem.settings, fold.training
@@ -189,7 +196,7 @@ class Training:
     def _maximize(self, params: Params, objective: VaryingObjective) -> Params:
         """Roughly, with the networks' weights as they are."""
         if self._problem.is_large:
-            point, status, steps = self._descend(params, objective, ~self._is_weight, 1e-7)
+            point, status, steps = self._descend(params, objective, ~self._is_weight, 1e-8)
             params = self._problem.box.decode(point.at)
         else:
             optimum = self._problem.maximize(
