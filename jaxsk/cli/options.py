@@ -147,7 +147,6 @@ def add_model_options(parser: Parser, family: bool = True) -> None:
         metavar="K",
         help="the number of cells of a partitioned model",
     )
-    surfaces.add_options(group)
     group.add_argument("--moment-matched", action="store_true", help="its Gaussian approximation")
     add_assignments(group, "--set", "a parameter's value or start, or a setting such as power")
 
@@ -214,6 +213,7 @@ def add_fit_options(parser: Parser) -> None:
     """Which pairs, which likelihood, and what stays fixed."""
     group = parser.add_argument_group("fit")
     add_assignments(group, "--fix", "keeps a parameter at this value")
+    surfaces.add_options(group)
     rule = group.add_mutually_exclusive_group()
     rule.add_argument("--cutoff", type=float, metavar="D", help="all pairs within this distance")
     rule.add_argument(

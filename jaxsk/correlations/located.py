@@ -31,8 +31,8 @@ class Located(Composite):
     """
 
     correlation: Correlation = holding()
-    names: tuple[str, ...] = eqx.field(static=True)
-    search: tuple[tuple[float, ...], ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+    search: tuple[tuple[float, ...], ...] = eqx.field(static=True, default=())
 
     needs_lag = True
     is_stationary = False

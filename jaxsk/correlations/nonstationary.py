@@ -12,7 +12,7 @@ keeps its digits at near sites.
 import abc
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,15 +50,11 @@ class _Local(Composite):
     """
 
     correlation: Correlation = holding()
-    key: str = eqx.field(static=True)
-    dim: int = eqx.field(static=True)
+    key: str = eqx.field(static=True, default="")
+    dim: int = eqx.field(static=True, default=0)
 
     needs_lag = True
     is_stationary = False
-
-    if TYPE_CHECKING:  # a checker would take `lengthscale` for the first argument
-
-        def __init__(self, correlation: Correlation, key: str, dim: int, **others: Any) -> None: ...
 
     @abc.abstractmethod
     def split(self, h: Lag) -> tuple[Any, Any]:
@@ -167,14 +163,16 @@ def _localized(part: Any, space: Space, units: Mapping[str, Any], roles: tuple[R
         parts = [_localized(each, space, units, (role, *roles)) for each, role in parts_of(part)]
         return with_parts(part, parts)
     if kind is LocalWarp:
-        return LocalWarp(part.correlation, key, part.warp.n_outputs(space.dim))
+        return LocalWarp(correlation=part.correlation, key=key, dim=part.warp.n_outputs(space.dim))
     inner = part if kind is LocalRange else part.correlation
     if not inner.is_stationary:
         unit = units.get(_name("lengthscale", roles), np.ones(()))
         inner = with_site_values(inner, {"lengthscale": unit})
     if kind is LocalRange:
-        return LocalRange(inner, key, space.dim)
-    return LocalEllipse(inner, key, space.dim, vertical_ratio=part.vertical_ratio)
+        return LocalRange(correlation=inner, key=key, dim=space.dim)
+    return LocalEllipse(
+        correlation=inner, key=key, dim=space.dim, vertical_ratio=part.vertical_ratio
+    )
 
 
 def local_columns(
@@ -182,7 +180,7 @@ def local_columns(
 ) -> Columns:
     """The quantities that `localize` reads, from the values of the surfaces at some sites."""
     xp: Any = jnp if is_traced((correlation, values)) else np
-    columns = {}
+    columns: Columns = {}
     for part, roles in _local_parts(correlation, ()):
         kind, key = _kind_of(part), _name("", roles) + ":"
         own = {name: values[_name(name, roles)] for name in surfaces_of(part)}

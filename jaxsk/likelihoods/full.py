@@ -235,7 +235,7 @@ def _varying_loglik(model: Model, data: Data, terms: AllLags) -> Float[Array, ""
     observations = Observations.of(model, data, None).with_stand_ins(seen.ravel())
     table = table_of(model, sites.space, observations, with_density=False)
     first_seen = seen.argmax(axis=0) * len(sites) + jnp.arange(len(sites))
-    ends = {
+    ends: Any = {
         name: tuple(jnp.broadcast_arrays(column[first_seen, None], column[first_seen]))
         for name, column in table.local.items()
     }

@@ -50,7 +50,7 @@ def with_local_correlation(
     latent, varies = localize(model.latent, space, units), "nugget" in surfaces_of(model)
     if varies:
         model = with_site_values(model, {"nugget": np.zeros(())})
-    return with_latent(model, LocalNugget(latent, "", 0) if varies or has_errors else latent)
+    return with_latent(model, LocalNugget(correlation=latent) if varies or has_errors else latent)
 
 
 def dependence_columns(

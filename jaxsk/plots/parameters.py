@@ -106,5 +106,6 @@ def _draw(
             mark_sites(ax, observed, sites)
         return
     [(axis, x)] = where.items()
-    ax.plot(np.sort(x), values[np.argsort(x)], **({"color": DATA} | style))
+    line: Any = {"color": DATA} | style
+    ax.plot(np.sort(x), values[np.argsort(x)], **line)
     ax.set(xlabel=axis, ylabel=label)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsk._backend.memory import require_memory
 from jaxsk._core.arguments import as_count
 from jaxsk._core.errors import InputError
-from jaxsk.cli import options
+from jaxsk.cli import options, surfaces
 from jaxsk.data import Sites
 from jaxsk.data.times import as_times
 from jaxsk.io import read_sites
@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_site_options(parser)
     options.add_model_options(parser)
+    surfaces.add_options(parser.add_argument_group("surfaces"))
     group = parser.add_argument_group("draws")
     group.add_argument("--seed", type=int, default=0, help="the same seed gives the same draw")
     group.add_argument("--draws", type=int, metavar="N", help="independent replicates")

@@ -96,7 +96,7 @@ class Blocks:
 
         def rows_of(part: slice) -> tuple[Rows, Any]:
             replicate, pair = np.divmod(np.arange(part.start, part.stop), len(pairs))
-            pair = pair if order is None else order[pair]
+            pair = pair if order is None else order.take(pair)
             members = np.stack([pairs.i[pair], pairs.j[pair]]) + n * replicate
             is_seen = seen[members].all(axis=0)
             some = jax.tree.map(lambda column: column[pair[is_seen]], pairs)
@@ -231,13 +231,21 @@ def _cut(
     while found:
         rows, numbers, importance = found.pop(0)
         n_chunks, numbers = np.int32(-(-len(rows.weight) // lanes)), padded(numbers, most)
-        inputs = jax.device_put(
+        observations, rows, n_chunks = jax.device_put(
             (observations_at(numbers), _padded_rows(rows, size, lanes), n_chunks)
         )
         own = numbers if entries is None else entries[numbers]
         share = float(importance.sum()) / total
         blocks.append(
-            Block(*inputs, numbers, own, padded(importance, size).reshape(-1, lanes), share)
+            Block(
+                observations,
+                rows,
+                n_chunks,
+                numbers,
+                own,
+                padded(importance, size).reshape(-1, lanes),
+                share,
+            )
         )
     return blocks
 

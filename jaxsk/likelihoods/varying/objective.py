@@ -224,7 +224,7 @@ def _term_scores(
 @tuned_jit(static=2, effort="hasty")
 def _own_terms(
     kind: TermKind, layout: Layout, flat: Array, observations: Observations
-) -> tuple[Array, Array]:
+) -> tuple[Array, Any]:
     """Each observation's log Jacobian and, for pairs, its log density where the family has one."""
     model = layout.model(layout.unflatten(flat))
     table = reduce(kind, layout, model, observations)[1].table
