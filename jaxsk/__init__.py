@@ -28,11 +28,15 @@ from jaxsk.correlations import (
     Wendland,
 )
 from jaxsk.data import Data, Sites
+from jaxsk.data.maxima import block_maxima
 from jaxsk.diagnostics import (
     cross_validate,
     h_scatter,
+    joint_exceedance,
+    madogram,
     model_tail_dependence,
     outliers,
+    return_levels,
     scores,
     tail_dependence,
     tail_dependence_in_time,
@@ -43,8 +47,10 @@ from jaxsk.io import load, read_csv, read_sites, save
 from jaxsk.likelihoods.loglik import loglik
 from jaxsk.likelihoods.vecchia.likelihood import vecchia_terms
 from jaxsk.models import (
+    BrownResnick,
     ChiSquare,
     Copula,
+    ExtremalT,
     Field,
     Gaussian,
     MomentMatched,
@@ -87,6 +93,7 @@ __all__ = [
     "Anisotropic",
     "Askey",
     "AutoResult",
+    "BrownResnick",
     "Cauchy",
     "ChiSquare",
     "Copula",
@@ -95,6 +102,7 @@ __all__ = [
     "Dagum",
     "Data",
     "Exponential",
+    "ExtremalT",
     "ExtremesPosterior",
     "Field",
     "FitResult",
@@ -141,6 +149,7 @@ __all__ = [
     "Wendland",
     "as_result",
     "auto",
+    "block_maxima",
     "bootstrap",
     "compare",
     "cross_validate",
@@ -150,10 +159,12 @@ __all__ = [
     "godambe",
     "grid",
     "h_scatter",
+    "joint_exceedance",
     "likelihood_ratio_test",
     "likelihoods",
     "load",
     "loglik",
+    "madogram",
     "margins",
     "model_tail_dependence",
     "outliers",
@@ -163,6 +174,7 @@ __all__ = [
     "predict_blocks",
     "read_csv",
     "read_sites",
+    "return_levels",
     "sample_posterior",
     "save",
     "scores",

@@ -10,6 +10,10 @@ import numpy as np
 from jaxsk._core.errors import InputError
 
 
+class Unstated(str):
+    """A default that can be told from the same word when a caller gives it."""
+
+
 def as_list(entries: Any) -> list[Any]:
     """Nothing, one entry or several, as a list."""
     if entries is None:

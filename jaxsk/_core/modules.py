@@ -111,7 +111,7 @@ def _assigned(old: Any, new: Any, declaration: Declaration) -> Any:
     """A vector gives a surface its coefficients. A number or another surface takes its place."""
     if isinstance(new, Varying):
         return new.standing_for(declaration)
-    if isinstance(old, Varying) and getattr(new, "shape", ()):
+    if isinstance(old, Varying) and getattr(new, "ndim", 0) > 0:
         return old.with_coefficients(new)
     return new
 

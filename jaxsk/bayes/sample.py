@@ -21,6 +21,7 @@ from jaxsk.models.model import defines
 from jaxsk.simulation.keys import as_key
 from jaxsk.uncertainty import Uncertainty, godambe
 from jaxsk.uncertainty.estimate import Estimate
+from jaxsk.uncertainty.godambe import DEFAULT_METHOD
 from jaxsk.uncertainty.scores import FEW
 
 
@@ -113,5 +114,5 @@ def _adjustment(
 def _method(result: FitResult) -> str:
     """A family that cannot be simulated takes J from the data themselves."""
     if defines(result.model.source, "construct"):
-        return "simulate"
+        return DEFAULT_METHOD
     return "replicates" if result.data.n_replicates >= FEW else "subsample"

@@ -13,14 +13,17 @@ from jaxsk import margins, models
 from jaxsk._core.arguments import as_names
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.files import existing_file
+from jaxsk._core.modules import values_of
 from jaxsk._core.parameters import as_parameter
 from jaxsk.cli import correlation, surfaces
 from jaxsk.data import Data, Sites
 from jaxsk.data.coordinates import EARTH_RADIUS
+from jaxsk.data.maxima import block_maxima
 from jaxsk.fitting import FitResult, fit
 from jaxsk.io import load, read_csv
 from jaxsk.likelihoods.loglik import LIKELIHOODS
 from jaxsk.likelihoods.vecchia.likelihood import NEIGHBORS
+from jaxsk.models.max_stable.model import MaxStable
 from jaxsk.pairs import Cutoff, Mixed, Nearest, PairRule
 from jaxsk.pairs.rules import MAX_PAIRS
 from jaxsk.selection import AutoResult
@@ -30,7 +33,7 @@ Args = argparse.Namespace
 AXES = ("lon", "lat", "x", "y", "z", "time")
 
 
-FAMILIES = correlation.catalogue(models, models.Field)
+FAMILIES = correlation.catalogue(models, models.Field) | correlation.catalogue(models, MaxStable)
 MARGINS = correlation.catalogue(margins, margins.Margin)
 _INFLATED = "zero-inflated"
 del MARGINS[_INFLATED]
@@ -119,6 +122,9 @@ def add_data_options(parser: Parser, required: bool = True) -> None:
         metavar="COLUMN",
         help="reads values such as <0.5, or a column in which 1 marks a value below its limit",
     )
+    parser.add_argument(
+        "--maxima", choices=("year", "month"), help="takes the largest of the dated values in each"
+    )
     parser.add_argument("--error", metavar="COLUMN", help="the known sd of each measurement")
     add_site_options(parser)
 
@@ -127,7 +133,8 @@ def read_data(args: Args) -> Data:
     value = split(args.value)
     censored = split([args.censored]) if isinstance(args.censored, str) else args.censored
     columns = {"value": value, "replicate": args.replicate, "censored": censored}
-    return read_csv(args.file, **columns, error=args.error, **site_keywords(args))
+    data = read_csv(args.file, **columns, error=args.error, **site_keywords(args))
+    return data if args.maxima is None else block_maxima(data, args.maxima)
 
 
 def add_model_options(parser: Parser, family: bool = True) -> None:
@@ -194,11 +201,22 @@ def _build_field(
 ) -> models.Model:
     family = family or args.model or ("multivariate-gaussian" if several else "gaussian")
     kind = correlation.find("model", family, FAMILIES)
+    if issubclass(kind, MaxStable):
+        return _build_max_stable(args, builder, kind)
     if args.margin is None:
         return builder.build(kind, builder.correlation(args), nugget_on=args.nugget_on)
     latent, unused = builder.correlation(args), ["loc", "scale", "beta"]
     field = builder.build(kind, latent, nugget_on=args.nugget_on, without=unused)
     return builder.build(models.Copula, field, _build_margin(args.margin, builder))
+
+
+def _build_max_stable(args: Args, builder: correlation.Builder, kind: Any) -> models.Model:
+    if args.margin is not None and args.margin.lower() != "gev":
+        raise InputError("A max-stable field has GEV margins: leave --margin out.")
+    latent, unused = builder.correlation(args), ["loc", "scale"]
+    field = builder.build(kind.standard, latent, nugget_on="all", without=unused)
+    own = {name: x for name, x in field.params.items() if name not in values_of(latent)}
+    return kind(latent, **own | builder.build(margins.GEV).params)
 
 
 def _build_margin(name: str, builder: correlation.Builder) -> margins.Margin:
@@ -224,6 +242,7 @@ def add_fit_options(parser: Parser) -> None:
     group.add_argument("--max-pairs", type=int, default=MAX_PAIRS, metavar="N", help="refuse more")
     group.add_argument("--likelihood", default="pairwise", help=", ".join(LIKELIHOODS))
     group.add_argument("--integer-df", action="store_true", help="round df, and fit the rest again")
+    group.add_argument("--ranks", action="store_true", help="margins by ranks, for maxima")
     group.add_argument("--dtype", default="float64", help="float64 (default) or float32")
 
 
@@ -249,7 +268,8 @@ def run_fit(args: Args, data: Data) -> FitResult:
     rule = pair_rule(args)
     is_named = any(each is not None for each in (args.cutoff, args.nearest, args.far))
     pairs = rule if is_named or args.max_pairs != MAX_PAIRS else None
-    return fit(model, data, pairs, names, args.likelihood, args.integer_df, dtype=args.dtype)
+    options = {"dtype": args.dtype, "margins": "ranks" if args.ranks else "fitted"}
+    return fit(model, data, pairs, names, args.likelihood, args.integer_df, **options)
 
 
 def load_fit(path: str) -> FitResult:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsk.cli.options import seed_key
-from jaxsk.uncertainty.godambe import METHODS
+from jaxsk.uncertainty.godambe import DEFAULT_METHOD, METHODS
 from jaxsk.uncertainty.result import Uncertainty
 
 
@@ -15,7 +15,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, default=0, help="of the simulated fields (default 0)")
     group.add_argument("--draws", type=int, default=200, help="how many of them (default 200)")
     group.add_argument(
-        "--errors-by", choices=METHODS, default=METHODS[0], help="the method (default simulate)"
+        "--errors-by",
+        choices=METHODS,
+        default=DEFAULT_METHOD,
+        help="the method (default simulate; for a max-stable fit, replicates)",
     )
 
 

@@ -116,6 +116,23 @@ class SquaredKernel(Kernel):
         return self.kernel(h, i, j) ** 2
 
 
+class DependenceKernel(Kernel):
+    """The `pair_dependence` of a standard max-stable field, which need be no correlation."""
+
+    model: Any
+    latent = _LATENT
+
+    def __call__(self, h: Array, i: Any, j: Any) -> Array:
+        return self.model.pair_dependence(h)
+
+    def among(self, points: np.ndarray, space: Space) -> Float[np.ndarray, "*sets n n"]:
+        """The table of each set of observations at these points."""
+        h = self.latent.lag(points[..., None, :], points[..., None, :, :], space)
+        table, each = self.entries(h, 0, 0), np.arange(points.shape[-2])
+        table[..., each, each] = self.model.own_dependence
+        return table
+
+
 def latent_kernel(model: Model) -> Kernel:
     if model.is_multivariate:
         return MultivariateKernel(model, count=model.n_variables)

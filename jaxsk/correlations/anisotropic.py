@@ -62,6 +62,13 @@ class Anisotropic(Composite):
     def complement(self, h: Separation) -> Float[Array, "..."]:
         return self.correlation.complement(self._stretched(h))
 
+    @property
+    def is_divisible(self) -> bool:
+        return self.correlation.is_divisible
+
+    def minus_log(self, h: Separation) -> Float[Array, "..."]:
+        return self.correlation.minus_log(self._stretched(h))
+
     def _stretched(self, h: Separation) -> Lag:
         """The distance times a factor that is smooth, also at lag 0."""
         d = distance_of(h)

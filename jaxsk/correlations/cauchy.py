@@ -28,6 +28,9 @@ class Cauchy(Correlation):
     def complement(self, h: Separation) -> Float[Array, "..."]:
         return one_minus_exp(cauchy_exponent(self.log_scaled(h), self.shape, self.decay))
 
+    def minus_log(self, h: Separation) -> Float[Array, "..."]:
+        return cauchy_exponent(self.log_scaled(h), self.shape, self.decay)
+
     def check_space(self, space: Space) -> None:
         check_on_sphere(self, space, shape=1.0)
 

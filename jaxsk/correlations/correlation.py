@@ -36,7 +36,7 @@ class Correlation(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name in {"__call__", "complement"} & vars(cls).keys():
+        for name in {"__call__", "complement", "minus_log"} & vars(cls).keys():
             setattr(cls, name, _taking_lags(vars(cls)[name]))
 
     def __check_init__(self) -> None:
@@ -129,6 +129,15 @@ class Correlation(eqx.Module):
     def complement(self, h: Any) -> Float[Array, "..."]:
         """1 − ρ(h). Pair densities divide by it, so it should keep its digits as h → 0."""
         return 1 - self(h)
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether every power of ρ is valid too, so that `minus_log` is a semivariogram."""
+        return type(self).minus_log is not Correlation.minus_log
+
+    def minus_log(self, h: Any) -> Float[Array, "..."]:
+        """−log ρ(h), in a form that holds where ρ underflows. A divisible correlation writes it."""
+        raise InputError(f"−log ρ of the {self.title} correlation is no semivariogram.")
 
     def check_axes(self, space: Space) -> None:
         """The part of `check_space` that needs no parameter, and so is also made under `jit`."""

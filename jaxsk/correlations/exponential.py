@@ -22,6 +22,9 @@ class Exponential(Correlation):
     def complement(self, h: Separation) -> Float[Array, "..."]:
         return one_minus_exp(self.scaled(h))
 
+    def minus_log(self, h: Separation) -> Float[Array, "..."]:
+        return self.scaled(h)
+
     def log_spectra(
         self, lengthscales: Float[np.ndarray, " n"], space: Space
     ) -> Float[np.ndarray, "n frequencies"] | None:

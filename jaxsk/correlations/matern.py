@@ -15,7 +15,7 @@ from jaxsk.correlations.exponential import Exponential
 from jaxsk.correlations.spectra import matern_log_spectra
 from jaxsk.geometry.lag import Separation
 from jaxsk.geometry.space import Space
-from jaxsk.special.elementary import log
+from jaxsk.special.elementary import is_double, log, log1p
 
 _SMOOTHEST = 100
 
@@ -43,6 +43,17 @@ class Matern(Correlation):
             return form.complement(h)
         return _Expansion().evaluate(self.log_scaled(h), self.smoothness, complement=True)
 
+    def minus_log(self, h: Separation) -> Float[Array, "..."]:
+        """Where ρ nears underflow, by the first terms of Debye's expansion of K_s."""
+        x = self.scaled(h)
+        edge = 500.0 if is_double(x) else 50.0
+        near = jnp.minimum(x, edge) * self.lengthscale
+        gap = self.complement(near)
+        is_close = gap < 0.5
+        own = jnp.where(is_close, -log1p(-jnp.where(is_close, gap, 0.0)), -log(self(near)))
+        s, far = self.smoothness, jnp.maximum(x, edge)
+        return own + _debye(far, s) - _debye(jnp.full_like(far, edge), s)
+
     def check_space(self, space: Space) -> None:
         check_on_sphere(self, space, smoothness=0.5)
 
@@ -63,6 +74,14 @@ class Matern(Correlation):
         taylor = (-1.0) ** TAYLOR_POWERS * rgamma(TAYLOR_POWERS + 1)
         factor = comb(n, k) * 2.0**k / perm(2 * n, k)
         return ClosedForm(Exponential(self.lengthscale), 1.0, factor, taylor)
+
+
+def _debye(x: Array, s: Parameter) -> Array:
+    """−log(xˢ·K_s(x)), up to a constant, with an error of order 1/x³."""
+    root = jnp.sqrt(s * s + x * x)
+    p = (s / root) ** 2
+    series = (5 * p - 3) / (24 * root) + (81 - 462 * p + 385 * p * p) / (1152 * root**2)
+    return root - s * log(s + root) + log(root) / 2 - log1p(series)
 
 
 class _Expansion(Expansion):

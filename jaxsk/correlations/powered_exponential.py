@@ -35,6 +35,9 @@ class PoweredExponential(Correlation):
     def complement(self, h: Separation) -> Float[Array, "..."]:
         return one_minus_exp(self._exponent(h))
 
+    def minus_log(self, h: Separation) -> Float[Array, "..."]:
+        return jnp.exp(self.shape * self.log_scaled(h))
+
     def check_space(self, space: Space) -> None:
         check_on_sphere(self, space, shape=1.0)
 

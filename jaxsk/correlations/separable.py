@@ -42,6 +42,13 @@ class Separable(Composite):
         return in_time + (1 - in_time) * self.space.complement(h)
 
     @property
+    def is_divisible(self) -> bool:
+        return self.space.is_divisible and self.time.is_divisible
+
+    def minus_log(self, h: Separation) -> Float[Array, "..."]:
+        return self.space.minus_log(h) + self.time.minus_log(time_of(h))
+
+    @property
     def title(self) -> str:
         return f"separable ({self.space.title} in space, {self.time.title} in time)"
 

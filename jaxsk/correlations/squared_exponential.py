@@ -31,6 +31,9 @@ class SquaredExponential(Correlation):
     def complement(self, h: Separation) -> Float[Array, "..."]:
         return one_minus_exp(self._exponent(h))
 
+    def minus_log(self, h: Separation) -> Float[Array, "..."]:
+        return self.scaled(h) ** 2
+
     def check_space(self, space: Space) -> None:
         if space.radius is not None:
             raise InputError(

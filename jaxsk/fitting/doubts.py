@@ -67,6 +67,8 @@ class Findings(NamedTuple):
 def examine(result: FitResult, pairs: Pairs) -> Findings:
     """`pairs` are those of the fit, or those that started one by a joint likelihood."""
     data = result.data
+    if result.model.is_max_stable:  # which is fitted for its margins and tails, and not to krige
+        return Findings(tuple(_unseen_directions(result)), (), False)
     if data.n_replicates > 1:
         data = of_replicates(data, np.isnan(data.cube).sum(axis=(1, 2)).argmin(keepdims=True))
     typical = dataclasses.replace(result, model=stationary(result.model))

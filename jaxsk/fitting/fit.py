@@ -28,6 +28,7 @@ from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.optimizer.optax_stepper import as_optimizer
 from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem, Settings
+from jaxsk.fitting.ranks import with_rank_margins
 from jaxsk.fitting.result import FitResult
 from jaxsk.fitting.surfaces.free import check_inputs, count_unrestrained, networks_in, smooths_in
 from jaxsk.fitting.surfaces.training import Training, needs_training
@@ -65,6 +66,7 @@ def fit(
     *,
     batch: int | None = None,
     key: Any = None,
+    margins: str = "fitted",
 ) -> FitResult:
     """Estimates every parameter of `model` that `fixed` does not name, the nugget included.
 
@@ -96,6 +98,9 @@ def fit(
             of networks then go to their maximum on all the data.
         key: For those steps, and for the sites that a `Smooth` or a `Network` holds out. Without
             one, every call uses the same random numbers.
+        margins: For a model with GEV margins, `"ranks"` puts each site's values on the unit Fréchet
+            scale by their ranks over the replicates, and fits the dependence alone. The result
+            holds those values.
 
     Returns:
         The fitted model, with its data and with how the fit ended.
@@ -106,6 +111,8 @@ def fit(
         >>> sk.fit(sk.Gaussian(sk.Exponential()), data, fixed=["nugget"]).converged
         True
     """
+    if margins != "fitted":
+        model, data, fixed = with_rank_margins(margins, model, data, fixed)
     with own_settings(), Progress("Fitting", progress) as bar:
         options = fixed, likelihood, optimizer, dtype, devices, batch
         problem, data = set_up(model, data, pairs, *options)

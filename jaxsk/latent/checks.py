@@ -14,7 +14,7 @@ from jaxsk.latent.observations import goes_through_latent, interval_mask
 from jaxsk.margins import Margin
 from jaxsk.margins.checks import check_margin
 from jaxsk.models import Model
-from jaxsk.models.copula import needs_gaussian
+from jaxsk.models.with_margin import needs_gaussian
 
 
 def check_values(model: Model, data: Data) -> None:

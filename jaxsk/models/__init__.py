@@ -13,6 +13,8 @@ from jaxsk.models.families.tukey_h import TukeyH
 from jaxsk.models.families.two_piece import TwoPieceGaussian, TwoPieceT, TwoPieceTukeyH
 from jaxsk.models.field import Field
 from jaxsk.models.latent_form import LatentForm
+from jaxsk.models.max_stable.brown_resnick import BrownResnick
+from jaxsk.models.max_stable.extremal_t import ExtremalT
 from jaxsk.models.model import Latents, Model, Sample
 from jaxsk.models.moment_matched import MomentMatched
 from jaxsk.models.multivariate.field import MultivariateField
@@ -22,8 +24,10 @@ from jaxsk.models.transformed import TransformedGaussian
 from jaxsk.models.two_piece import TwoPiece
 
 __all__ = [
+    "BrownResnick",
     "ChiSquare",
     "Copula",
+    "ExtremalT",
     "Field",
     "Gaussian",
     "LatentForm",

@@ -112,6 +112,8 @@ class Model(eqx.Module):
     has_margin: ClassVar[bool] = False
     # It is `loc + scale`·W, for the mean W of `df` squared latent fields.
     sums_squares: ClassVar[bool] = False
+    # It is a limit of maxima, and is drawn and conditioned through its extremal functions.
+    is_max_stable: ClassVar[bool] = False
     # The parameters whose sign is changed to get the field of minus the values, if there is one.
     mirrored_by: ClassVar[tuple[str, ...]] = ()
 

@@ -8,7 +8,7 @@ from jaxsk.plots.margins import histogram, pit, qq
 from jaxsk.plots.page import overview
 from jaxsk.plots.parameters import parameters
 from jaxsk.plots.report import report
-from jaxsk.plots.tails import tail_dependence, tail_dependence_in_time
+from jaxsk.plots.tails import madogram, tail_dependence, tail_dependence_in_time
 
 __all__ = [
     "data_map",
@@ -16,6 +16,7 @@ __all__ = [
     "figure_file",
     "h_scatter",
     "histogram",
+    "madogram",
     "overview",
     "parameters",
     "pit",

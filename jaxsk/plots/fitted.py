@@ -39,7 +39,7 @@ def fitted(source: Source, method: str, components: tuple[int, ...], *arguments:
 
 
 def fitted_label(source: Any) -> str:
-    model = residual_model(source)
+    model = source.model if source.model.is_max_stable else residual_model(source)
     label = "fitted Gaussian" if model.is_gaussian else f"fitted {type(model).__name__}"
     return f"{label}, at a typical site" if dependence_surfaces(source.model) else label
 

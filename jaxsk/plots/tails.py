@@ -65,6 +65,25 @@ def tail_dependence_in_time(
     return ax
 
 
+def madogram(data: Source, ax: Axes | None = None, **options: Any) -> Axes:
+    """The extremal coefficient by distance from the F-madogram, beside a max-stable fit's own.
+
+    `options` are those of `sk.madogram`. Larger dots stand for more pairs.
+    """
+    frame, ax = diagnostics.madogram(data, **options), axes_for(ax)
+    sizes = 8 + 40 * np.sqrt(frame["count"] / frame["count"].max())
+    x, theta = frame["distance"], frame["extremal_coefficient"]
+    ax.scatter(x, theta, sizes, color=DATA, label="F-madogram", zorder=3)
+    if "fitted" in frame:
+        ax.plot(x, frame["fitted"], color=FITTED, label=fitted_label(data))
+    ax.axhline(2, color=REFERENCE, ls=":", label="independence")
+    ax.update_datalim([(0, 1)])
+    ax.autoscale_view()
+    ax.set(xlabel=f"distance ({frame.attrs['unit']})", ylabel=_MEASURES["extremal_coefficient"])
+    add_legend(ax, "lower right")
+    return ax
+
+
 def _check_measure(measure: str) -> None:
     if measure not in _MEASURES:
         raise unknown_name("measure", measure, _MEASURES)

@@ -72,6 +72,11 @@ def simulate_conditional(
         for name, value in [("draws", draws), ("particles", particles)]
     )
     check_errors(model, data)
+    if model.is_max_stable:
+        raise InputError(
+            "A max-stable field has no joint draws given data: predict gives the distribution at "
+            "each target, and its sample draws from those."
+        )
     cells = Targets(sites, data, model)
     targets = cells.matched(slice(None))
     cube = _blank(draws or 1, data.n_replicates, len(targets), data.n_variables)

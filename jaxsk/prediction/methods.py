@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from jaxtyping import PRNGKeyArray
 
-from jaxsk._core.arguments import as_count
+from jaxsk._core.arguments import Unstated, as_count
 from jaxsk._core.errors import InputError, unknown_name
 from jaxsk.data import Data, Sites
 from jaxsk.latent.stationary_form import StationaryForm
@@ -17,6 +17,7 @@ from jaxsk.prediction.kriging.universal import Design, UniversalKriging
 from jaxsk.prediction.latent.predictor import LatentPredictor
 from jaxsk.prediction.latent.setting import is_predicted_latently
 from jaxsk.prediction.laws import Law
+from jaxsk.prediction.max_stable.predictor import MaxStablePredictor
 from jaxsk.prediction.optimal import Optimal
 from jaxsk.prediction.prediction import Prediction
 from jaxsk.prediction.request import PLAIN, Request
@@ -24,15 +25,13 @@ from jaxsk.prediction.varying import VaryingPredictor
 from jaxsk.simulation.keys import generator_or_default
 
 METHODS = ("linear", "optimal")
-Predictor: TypeAlias = Kriging | UniversalKriging | Optimal | LatentPredictor | VaryingPredictor
-
-
-class _Unstated(str):
-    """A default that can be told from the same word when a caller gives it."""
+Predictor: TypeAlias = (
+    Kriging | UniversalKriging | Optimal | LatentPredictor | MaxStablePredictor | VaryingPredictor
+)
 
 
 # Kriging, but for a copula, a chi-square field or censored data, which get their own distribution.
-DEFAULT_METHOD: str = _Unstated("linear")
+DEFAULT_METHOD: str = Unstated("linear")
 
 
 def make_predictor(
@@ -79,6 +78,8 @@ def make_predictor(
             "noise=False nor uncertainty='trend': use method='linear', or a transform of a "
             "Gaussian field such as TukeyGH. uncertainty= also takes the result of godambe."
         )
+    if model.is_max_stable:
+        return MaxStablePredictor(model, data, neighbors, particles)
     return LatentPredictor(model, data, neighbors, n_targets, rng, particles, request)
 
 

@@ -65,8 +65,8 @@ class VaryingPredictor:
         return self._restored(self.inner.drop_one(bar), self._data.sites)
 
     @property
-    def mc_error(self) -> Values:
-        return self._stretch * self.inner.mc_error
+    def mc_error(self) -> Values | None:
+        return None if self.inner.mc_error is None else self._stretch * self.inner.mc_error
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("inner"), name)

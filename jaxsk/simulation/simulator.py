@@ -25,6 +25,7 @@ from jaxsk.models import Model
 from jaxsk.models.class_checks import MOMENTS, check_family
 from jaxsk.models.model import defines, lacking
 from jaxsk.models.site_parameters import shape_varies
+from jaxsk.simulation.extremal import ExtremalFunctions
 from jaxsk.simulation.keys import as_key, generator
 from jaxsk.simulation.latents import Draw, GaussianFields
 from jaxsk.simulation.methods import METHODS, NEIGHBORS
@@ -50,7 +51,7 @@ def simulate(
             replicates or, where the covariates vary by replicate, one draw for each.
         method: `"cholesky"` is exact, for up to some thousands of sites. `"circulant"` is exact,
             for regular grids. `"sequential"` is approximate, for any sites in any number.
-            `"auto"` takes the first of these that suits.
+            `"auto"` takes the first of these that suits. Max-stable draws are always exact.
         neighbors: How many earlier sites `"sequential"` conditions each site on.
         variables: The names of the variables: `"value"`, or `"value_0"`, `"value_1"`, … by default.
     """
@@ -99,15 +100,25 @@ class Simulator:
             rule, self._plain = model.location_rule, model
             self._has_margin = model.has_margin or shape_varies(model)
             self._drawn = rule.dependence if self._has_margin else model
-            self._recipe = (
-                _Constructed(self._drawn) if has_construct else _FromMoments(model, sites)
-            )
             self._effect, self._exposure = rule.site_effect(sites), rule.exposure(sites)
             self._period = max(
                 self._period, *map(len, jax.tree.leaves((self._effect, self._exposure)))
             )
             points = np.asarray(sites.points, np.float64)
             self._located = ~np.isnan(points).any(axis=1)
+            self._fields: Any
+            if model.is_max_stable:
+                if method != "auto":
+                    raise InputError(
+                        "A max-stable field has one way to be drawn: leave method out."
+                    )
+                self._fields = ExtremalFunctions(self._drawn, points[self._located], sites.space)
+                self._recipe: Any = ExtremalFunctions.draw
+                self.method = self._fields.method
+                return
+            self._recipe = (
+                _Constructed(self._drawn) if has_construct else _FromMoments(model, sites)
+            )
             self._fields = GaussianFields(
                 self._recipe.kernel, points[self._located], sites.space, method, neighbors
             )

@@ -54,8 +54,8 @@ def student_logpdf(x: Float[ArrayLike, "..."], df: Float[ArrayLike, "..."]) -> F
     return jnp.where(df > 0, jnp.where(square == jnp.inf, -jnp.inf, result), jnp.nan)
 
 
-def _pieces(df: Array, x: Array) -> tuple[Array, Array, Array]:
-    """Whether x is central; T(x) if it is; and else log T(−|x|).
+def _expansions(df: Array, x: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Whether x is central; x if it is, and the series there; else |x|, and the fraction there.
 
     With a = df/2, a series at the centre and Gauss's continued fraction in the tails:
 
@@ -64,8 +64,7 @@ def _pieces(df: Array, x: Array) -> tuple[Array, Array, Array]:
 
     All terms of both are positive, and both are written in 1/df.
     """
-    e = 1 / df
-    infinite = jnp.isinf(x)
+    e, infinite = 1 / df, jnp.isinf(x)
     central = x * x * (1 + 4 * e) < 4
     near, far = jnp.where(central, x, 0), jnp.where(central | infinite, 2, jnp.abs(x))
     y, z = near**2 / (1 + e * near**2), (1 / far) ** 2
@@ -80,8 +79,21 @@ def _pieces(df: Array, x: Array) -> tuple[Array, Array, Array]:
         return series, 1 + odd * z * (fraction / (fraction + even * z))
 
     series, fraction = lax.fori_loop(0, depth, deepen, (jnp.ones_like(y), jnp.ones_like(y)))
+    return central, near, series, far, fraction
+
+
+def student_tail_ratio(x: Array, df: Array) -> Array:
+    """T(−x)/t(x)/(1 + x²/df) for finite x ≥ 0, which falls like 1/x."""
+    central, near, series, far, fraction = _expansions(df, x)
+    inner = 0.5 * jnp.exp(-student_logpdf(near, df)) - near * series
+    return jnp.where(central, inner / (1 + near * near / df), 1 / (far * fraction))
+
+
+def _pieces(df: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Whether x is central; T(x) if it is; and else log T(−|x|)."""
+    (central, near, series, far, fraction), infinite = _expansions(df, x), jnp.isinf(x)
     # t(x) may underflow long before the tail does.
-    log_factor = jnp.where(central, 0, jnp.log(far) + jnp.log(z + e))
+    log_factor = jnp.where(central, 0, jnp.log(far) + jnp.log((1 / far) ** 2 + 1 / df))
     log_density = student_logpdf(jnp.where(central, near, far), df) + log_factor
     log_tail = jnp.where(infinite, -jnp.inf, log_density - jnp.log(fraction))
     return central, 0.5 + near * jnp.exp(log_density) * series, log_tail

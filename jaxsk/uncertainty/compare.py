@@ -15,7 +15,7 @@ from jaxsk.latent.observations import has_intervals, interval_mask
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.pairs import Nearest, Pairs
 from jaxsk.uncertainty.estimate import check_result
-from jaxsk.uncertainty.godambe import godambe
+from jaxsk.uncertainty.godambe import DEFAULT_METHOD, godambe, method_for
 from jaxsk.uncertainty.result import Uncertainty
 
 
@@ -24,7 +24,7 @@ def compare(
     *,
     key: Any = None,
     draws: int = 200,
-    method: str = "simulate",
+    method: str = DEFAULT_METHOD,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Ranks fits of the same data and pairs by PLIC, best first.
@@ -44,7 +44,7 @@ def compare(
     }
     given, fits = fits, on_same_pairs(fits)
     check_comparable(fits)
-    rows = []
+    rows, method = [], method_for(method, fits.values())
     for name, each in results.items():
         result = fits[name]
         each = each if result is given[name] else result

@@ -1,20 +1,34 @@
 """Standard errors and information criteria from the Godambe matrix HJ⁻¹H."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from jaxsk._backend.settings import own_settings
+from jaxsk._core.arguments import Unstated
 from jaxsk._core.errors import InputError, unknown_name
+from jaxsk._core.layout import Layout
 from jaxsk._core.progress import Progress
 from jaxsk.fitting.result import FitResult
+from jaxsk.fitting.surfaces.free import count_unrestrained
 from jaxsk.uncertainty.bootstrap import check_draws, from_refits
 from jaxsk.uncertainty.estimate import Estimate
 from jaxsk.uncertainty.report import report, with_calibration
 from jaxsk.uncertainty.result import Uncertainty
 from jaxsk.uncertainty.sandwich import Sandwich
-from jaxsk.uncertainty.scores import from_replicates, from_simulation
+from jaxsk.uncertainty.scores import FEW, from_replicates, from_simulation
 from jaxsk.uncertainty.windows import from_windows
 
 METHODS = ("simulate", "subsample", "replicates")
+DEFAULT_METHOD: str = Unstated("simulate")  # but a max-stable fit takes its errors from the years
+
+
+def method_for(method: str, results: Iterable[Any]) -> str:
+    """The method that is named, or else that which suits these fits of the same data."""
+    fits = [each for each in results if isinstance(each, FitResult)]
+    if method is not DEFAULT_METHOD or not any(each.model.is_max_stable for each in fits):
+        return method
+    most = max(count_unrestrained(Layout.of(each.model, each.fixed)) for each in fits)
+    return "replicates" if fits[0].data.n_replicates >= max(2 * most, FEW // 2) else "simulate"
 
 
 def godambe(
@@ -22,7 +36,7 @@ def godambe(
     *,
     key: Any = None,
     draws: int = 200,
-    method: str = "simulate",
+    method: str = DEFAULT_METHOD,
     progress: bool | None = None,
     calibrate: bool = True,
 ) -> Uncertainty:
@@ -38,13 +52,15 @@ def godambe(
         draws: How many fields to simulate. With 200, an error is itself good to about 5%.
         method: Where J comes from. `"simulate"`: fields drawn from the fitted model.
             `"subsample"`: spatial windows of the data, for a region many times wider than the
-            range. `"replicates"`: the data's independent replicates.
+            range. `"replicates"`: the data's independent replicates, which is the default for a
+            max-stable fit of 15 or more, and of twice as many as it has parameters.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
         calibrate: On a region only a few ranges wide, whether `"simulate"` corrects the intervals
             by up to 100 refits. They are made when an interval is first asked for.
     """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
+    method = method_for(method, [result])
     with own_settings(), Progress("Standard errors", progress) as bar:
         estimate = Estimate(result, thin=method == "subsample")
         if method == "simulate":

@@ -11,6 +11,7 @@ from jaxsk._core.modules import evolve
 from jaxsk.bayes.partitioned import ExtremesPosterior
 from jaxsk.cli import predicting, targets
 from jaxsk.data import Sites
+from jaxsk.diagnostics import return_levels
 from jaxsk.fitting import FitResult
 from jaxsk.io import load
 from jaxsk.io.formats import FORMATS, check_output, write_data, write_prediction
@@ -31,6 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     predicting.add_numbers(parser, "--exceedance", "levels, for the chance of a value above each")
     parser.add_argument("--draws", type=int, metavar="N", help="joint draws in place of the laws")
     parser.add_argument("--no-noise", action="store_true", help="leave the nugget out")
+    parser.add_argument(
+        "--return-level",
+        type=float,
+        metavar="N",
+        help="the level of one block in N, for GEV margins",
+    )
     parser.add_argument("--trend", action="store_true", help="ordinary or universal kriging")
     predicting.add_options(parser)
     targets.add_options(parser)
@@ -56,7 +63,10 @@ def run(args: argparse.Namespace) -> int:
     if args.draws is not None:
         _draw(args, result, sites)
         return 0
-    prediction = result.predict(sites, **keywords)
+    if args.return_level is None:
+        prediction = result.predict(sites, **keywords)
+    else:
+        prediction = return_levels(result, args.return_level, sites)
     if args.out is not None or args.plot is None:
         write_prediction(prediction, args.out, quantiles, levels, args.units)
     if args.plot is not None:
@@ -80,7 +90,7 @@ def _keywords(args: argparse.Namespace, result: Any) -> dict[str, Any]:
 
 def _draw(args: argparse.Namespace, result: FitResult, sites: Sites) -> None:
     """Conditional simulation, which always follows the field's own law."""
-    for name in ("quantiles", "exceedance", "plot", "no_noise", "trend"):
+    for name in ("quantiles", "exceedance", "plot", "no_noise", "trend", "return_level"):
         if getattr(args, name):
             flag = name.replace("_", "-")
             raise InputError(f"--{flag} describes the laws: leave it out with --draws.")

@@ -97,8 +97,8 @@ class Blocks:
         def rows_of(part: slice) -> tuple[Rows, Any]:
             replicate, pair = np.divmod(np.arange(part.start, part.stop), len(pairs))
             pair = pair if order is None else order.take(pair)
-            members = np.stack([pairs.i[pair], pairs.j[pair]]) + n * replicate
-            is_seen = seen[members].all(axis=0)
+            members: Any = np.stack([pairs.i[pair], pairs.j[pair]]) + n * replicate
+            is_seen: Any = seen[members].all(axis=0)
             some = jax.tree.map(lambda column: column[pair[is_seen]], pairs)
             return Rows(members[:, is_seen], pair_lags(model, data, some), some.weight), 1.0
 

@@ -1,0 +1,1 @@
+"""Max-stable fields, for maxima over blocks such as years."""
