@@ -1,4 +1,4 @@
-"""Max-stable fits: the Swiss rainfall beside the NumPy baseline, and the memory of the US maxima."""
+"""Max-stable fits: the Swiss rainfall beside the baseline, and the memory of the US maxima."""
 
 import json
 import subprocess

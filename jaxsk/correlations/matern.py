@@ -52,7 +52,8 @@ class Matern(Correlation):
         is_close = gap < 0.5
         own = jnp.where(is_close, -log1p(-jnp.where(is_close, gap, 0.0)), -log(self(near)))
         s, far = self.smoothness, jnp.maximum(x, edge)
-        return own + _debye(far, s) - _debye(jnp.full_like(far, edge), s)
+        beyond = _debye(far, s) - _debye(jnp.full_like(far, edge), s)
+        return own + jnp.where(x > edge, beyond, 0.0)
 
     def check_space(self, space: Space) -> None:
         check_on_sphere(self, space, smoothness=0.5)

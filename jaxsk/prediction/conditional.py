@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxsk._backend.batches import batches, map_entries
 from jaxsk._backend.memory import require_memory
 from jaxsk._core.arguments import as_count, counted, expect
+from jaxsk._core.errors import InputError
 from jaxsk._core.modules import evolve
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
