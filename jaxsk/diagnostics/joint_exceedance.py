@@ -56,7 +56,8 @@ def joint_exceedance(
     expect(sites, Sites, "Sites(x=…, y=…)")
     rng, draws = generator(key), as_count(draws, "draws", least=100)
     if isinstance(model, FitResult):
-        model, targets = model.model, Targets(sites, model.data, model.model)
+        targets = Targets(sites, model.data, model.model)
+        model = model.model
         if not targets.wanted.all():
             raise InputError(
                 "Some sites are masked or lack a covariate: give sites[sites.complete]."

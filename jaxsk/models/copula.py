@@ -19,7 +19,7 @@ from jaxsk.models.location import standardized
 from jaxsk.models.with_margin import WithMargin, needs_gaussian
 
 
-class Copula(WithMargin):
+class Copula(WithMargin):  # type: ignore[misc]
     """F⁻¹(U(s)): values with the distribution F of `margin`, at the ranks U of another field.
 
     The covariates act through the margin's link, on η = `loc + covariates @ beta`. `params` has

@@ -95,8 +95,8 @@ class Blocks:
             order = np.argsort(rank[pairs.i]).astype(np.int32 if len(pairs) < 2**31 else np.int64)
 
         def rows_of(part: slice) -> tuple[Rows, Any]:
-            replicate, pair = np.divmod(np.arange(part.start, part.stop), len(pairs))
-            pair = pair if order is None else order.take(pair)
+            replicate, place = np.divmod(np.arange(part.start, part.stop), len(pairs))
+            pair: Any = place if order is None else order.take(place)
             members: Any = np.stack([pairs.i[pair], pairs.j[pair]]) + n * replicate
             is_seen: Any = seen[members].all(axis=0)
             some = jax.tree.map(lambda column: column[pair[is_seen]], pairs)

@@ -66,7 +66,7 @@ class StandardBrownResnick(StandardMaxStable):
         return f"Brown–Resnick field with {self.latent.title} correlation"
 
 
-class BrownResnick(MaxStable):
+class BrownResnick(MaxStable):  # type: ignore[misc]
     """A max-stable field whose dependence fades to nothing with distance.
 
     Its semivariogram is γ = −log((1 − `nugget`)·ρ), and its extremal coefficient 2·Φ(√(γ/2)).

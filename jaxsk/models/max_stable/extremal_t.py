@@ -74,7 +74,7 @@ class StandardExtremalT(StandardMaxStable):
         return f"Extremal-t field with {self.latent.title} correlation"
 
 
-class ExtremalT(MaxStable):
+class ExtremalT(MaxStable):  # type: ignore[misc]
     """A max-stable field in which even far sites keep some dependence, the less the larger `df`.
 
     Its extremal coefficient is 2·T(√((`df` + 1)·(1 − r)/(1 + r))), for the latent correlation r and

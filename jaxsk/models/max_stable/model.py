@@ -16,7 +16,7 @@ from jaxsk.models.model import SiteView
 from jaxsk.models.with_margin import WithMargin
 
 
-class MaxStable(WithMargin):
+class MaxStable(WithMargin):  # type: ignore[misc]
     """A field of block maxima, with years or other blocks as its replicates."""
 
     is_max_stable: ClassVar[bool] = True
