@@ -1,6 +1,7 @@
 """The manual's code runs as written, and its links lead somewhere."""
 
 import doctest
+import inspect
 import re
 import shlex
 
@@ -13,7 +14,7 @@ from helpers import ROOT
 import jaxsk as sk
 from jaxsk.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -50,11 +51,31 @@ def test_the_readme_leads_to_every_page_and_notebook():
         assert f"({path.relative_to(ROOT).as_posix()})" in text
 
 
-EXAMPLES = [name for name in sk.__all__ if ">>>" in (getattr(sk, name).__doc__ or "")]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (sk, sk.likelihoods, sk.margins, sk.plots, sk.special)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_the_examples_in_docstrings(name):
-    names = {"sk": sk, "np": np, "jax": jax}
-    example = doctest.DocTestParser().get_doctest(getattr(sk, name).__doc__, names, name, None, 0)
-    assert doctest.DocTestRunner().run(example).failed == 0
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    """They are one test, so that they share compiled code."""
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for name, public in PUBLIC.items():
+        names = {"sk": sk, "np": np, "jax": jax}
+        runner.run(doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0))
+        plt.close("all")
+    assert runner.failures == 0
+
+
+def test_docstrings_give_an_example_and_every_argument():
+    for name, public in PUBLIC.items():
+        if public.__module__.startswith("jaxsk.bayes.partitioned"):
+            continue
+        assert ">>>" in public.__doc__, name
+        if inspect.isfunction(public):
+            described = public.__doc__.partition("Args:")[2]
+            for argument in inspect.signature(public).parameters:
+                assert re.search(rf"\b{argument}[:,]", described), f"{name}: {argument}"

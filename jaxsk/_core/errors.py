@@ -9,11 +9,27 @@ _INSIDE = ("jaxsk.", "equinox.")  # Equinox stands between a caller and a module
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the way out."""
+    """The `ValueError` for input that cannot be used. Its message names the cause and the way out.
+
+    Example:
+        >>> try:
+        ...     sk.Exponential(-1.0)
+        ... except sk.InputError as error:
+        ...     print("lengthscale" in str(error))
+        True
+    """
 
 
 class InputWarning(UserWarning):
-    """Input that was used, but perhaps not as it was meant."""
+    """The warning for input that was used, but perhaps not as it was meant.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, np.nan, 2.5]))
+        >>> caught[0].category is sk.InputWarning, len(data.sites)
+        (True, 2)
+    """
 
 
 def warn(message: str) -> None:

@@ -30,7 +30,17 @@ Closed: TypeAlias = Literal["neither", "lower", "upper", "both"]
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
-    """The support of a parameter. `closed` names the ends that belong to it."""
+    """The values that a parameter, or the observations of a margin, may take.
+
+    Args:
+        lower, upper: The ends, which are infinite by default.
+        closed: Which ends belong to it: `"neither"`, `"lower"`, `"upper"` or `"both"`.
+
+    Example:
+        >>> share = sk.Interval(0.0, 1.0, closed="lower")
+        >>> share.lower, share.upper
+        (0.0, 1.0)
+    """
 
     lower: float = -math.inf
     upper: float = math.inf
@@ -183,6 +193,19 @@ def parameter(
         chart: Coordinates for entries whose support depends on each other, or on other parameters.
         period: Values this far apart are one and the same, as for an angle.
         kw_only: Whether the constructor takes it by keyword only.
+
+    Returns:
+        A dataclass field, to assign in the body of the class. Checks, the bounds of a fit and
+        default priors follow from it.
+
+    Example:
+        >>> class Rational(sk.Correlation):
+        ...     power: float = sk.parameter(1.0, sk.Interval(0.0))
+        ...
+        ...     def __call__(self, h):
+        ...         return (1 + self.scaled(h) ** 2) ** -self.power
+        >>> list(sk.Gaussian(Rational()).params)
+        ['loc', 'scale', 'nugget', 'lengthscale', 'power']
     """
     if not (isinstance(support, Interval) and support.lower < support.upper):
         raise InputError(f"support is an Interval(lower, upper) that rises, not {support!r}.")

@@ -23,9 +23,11 @@ KINDS = ("curvature", "magnitude")
 
 
 class Adjustment:
-    """Widens the likelihood of one fit, so that its posterior has the errors of `uncertainty`.
+    """The correction that widens a pairwise likelihood, so that a posterior has the right errors.
 
-    It belongs to that fit's family, data, pairs and kind of likelihood, and refuses any other.
+    Pairs overlap, so their likelihood counts each observation many times. An adjustment makes its
+    curvature match the standard errors of one fit. It belongs to that fit's family, data, pairs and
+    kind of likelihood, and refuses any other. Pass it to `factor`.
 
     Args:
         uncertainty: What `godambe` or `bootstrap` returned.
@@ -36,6 +38,13 @@ class Adjustment:
         kind: The kind in use: `"magnitude"` where a singular H leaves no curvature to match.
         magnitude: p / tr(H⁻¹J), whichever kind is in use.
         notes: In words, where it departs from the plain adjustment.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> sk.Adjustment(sk.godambe(result, key=jax.random.key(1))).kind
+        'curvature'
     """
 
     def __init__(self, uncertainty: Uncertainty, kind: str = "curvature") -> None:

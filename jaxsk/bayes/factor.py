@@ -57,6 +57,19 @@ def factor(
             likelihood. A number multiplies the log likelihood. The full and Vecchia likelihoods
             need none.
         likelihood: As for `loglik`, where no fit's adjustment tells it.
+
+    Returns:
+        Nothing: like `numpyro.factor`, it adds a site to the model that is being traced.
+
+    Example:
+        >>> import numpyro
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> def program():
+        ...     loc = numpyro.sample("loc", numpyro.distributions.Normal(0.0, 10.0))
+        ...     sk.factor("field", model.replace(loc=loc), data, None, likelihood="full")
+        >>> list(numpyro.handlers.trace(numpyro.handlers.seed(program, 0)).get_trace())
+        ['loc', 'field']
     """
     import numpyro
 

@@ -17,7 +17,7 @@ from jaxsk.models import Model
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Posterior(Draws):
-    """Draws of a fit's free parameters.
+    """What `sample_posterior` returns: draws of a fit's free parameters, with their checks.
 
     Attributes:
         result: The fit.
@@ -27,6 +27,14 @@ class Posterior(Draws):
             valid values.
         adjust: The adjustment that was used: `"curvature"`, `"magnitude"` or `None`.
         notes: In words, what the draws rest on.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> posterior = sk.sample_posterior(result, key=jax.random.key(1), draws=200, chains=1)
+        >>> posterior.names
+        ('loc', 'scale', 'nugget', 'lengthscale')
     """
 
     result: FitResult

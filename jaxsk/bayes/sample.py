@@ -54,6 +54,17 @@ def sample_posterior(
             posterior is far too narrow. The full and Vecchia likelihoods need none.
         uncertainty: What `godambe` or `bootstrap` returned for this fit. By default `godambe` runs.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
+
+    Returns:
+        The draws, with intervals, R-hat, effective sample sizes and a summary.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> posterior = sk.sample_posterior(result, key=jax.random.key(1), draws=200, chains=1)
+        >>> posterior.samples["lengthscale"].shape
+        (200,)
     """
     if adjust is not None and adjust not in KINDS:
         raise unknown_name("adjustment", adjust, [*KINDS, "None"])

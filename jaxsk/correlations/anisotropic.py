@@ -23,13 +23,15 @@ _ANGLES = (20.0, 65.0, 110.0, 155.0)
 
 
 class Anisotropic(Composite):
-    """`correlation` along the direction `angle`, and `ratio` times as quick to fall across it.
+    """Geometric anisotropy: a correlation whose range depends on the direction.
 
-    A lag of length d that lies θ off that direction counts as d·√(cos²θ + `ratio`²·sin²θ). So the
+    It is `correlation` along the direction `angle`, and falls `ratio` times as fast across it. A
+    lag of length d that lies θ off that direction counts as d·√(cos²θ + `ratio`²·sin²θ). So the
     lengthscale is that along `angle`, and without a `vertical_ratio` also along any z axis. The
     sites must be planar.
 
-    Attributes:
+    Args:
+        correlation: The correlation along `angle`.
         angle: Degrees clockwise from north (the y axis). A fit reports it in [0, 180).
         ratio: The range along `angle`, over that across it. A fit reports it as 1 or more, unless
             the angle or a lengthscale is fixed, or z shares the lengthscale.

@@ -44,7 +44,17 @@ def check_power(subject: str, power: float, smoothness: float, space: Space) -> 
 
 
 class Askey(Correlation):
-    """ρ = (1 − h / `lengthscale`)₊ ^ `power`. `power` is a setting, and is never estimated."""
+    """Askey's correlation, ρ = (1 − h / `lengthscale`)^`power`, which is 0 beyond the lengthscale.
+
+    Args:
+        lengthscale: The distance at which ρ reaches 0, in the unit of the sites.
+        power: A setting, which is never estimated. In d dimensions it must be at least (d + 1)/2,
+            and on the sphere at least 2.
+
+    Example:
+        >>> round(float(sk.Askey(2.0, power=4)(1.0)), 4)
+        0.0625
+    """
 
     power: float = eqx.field(default=4.0, static=True, converter=as_power)
 

@@ -11,10 +11,19 @@ from jaxsk.special.elementary import log1p, one_minus_exp
 
 
 class Cauchy(Correlation):
-    """ρ = (1 + x^`shape`)^(−`decay`/`shape`), with x = h / `lengthscale`.
+    """The generalised Cauchy correlation, whose dependence fades slowly with distance.
 
-    1 − ρ starts like x^`shape`, and ρ ends like x^−`decay`. Valid in every dimension, and on the
-    sphere with great-circle distance for `shape` ≤ 1 only (Gneiting, 2013).
+    ρ = (1 + x^`shape`)^(−`decay`/`shape`), with x = h / `lengthscale`. It is valid in every
+    dimension, and on the sphere with great-circle distance for `shape` ≤ 1 only (Gneiting, 2013).
+
+    Args:
+        lengthscale: Divides the distance, and is in the unit of the sites.
+        shape: In (0, 2]. Near the origin, 1 − ρ grows like x^`shape`.
+        decay: Positive. Far away, ρ falls like x^−`decay`.
+
+    Example:
+        >>> round(float(sk.Cauchy(2.0, shape=1.0, decay=1.0)(2.0)), 4)
+        0.5
     """
 
     shape: Parameter = parameter(1.0, Interval(0.0, 2.0, "upper"), kw_only=False)

@@ -25,11 +25,22 @@ _LOG_LIMIT = 1e9
 
 
 class Correlation(eqx.Module):
-    """A correlation ρ of the distance h, through x = h / `lengthscale`.
+    """The base of every correlation function ρ of the distance h.
 
-    A subclass writes `__call__`, and declares its own parameters with `parameter`. The other
-    methods have defaults. Distances and parameters broadcast. Given a `Lag`, its methods receive
-    the distance alone, unless the class sets `needs_direction` or `needs_time`.
+    A subclass writes `__call__`, usually through x = `self.scaled(h)`, and declares its own
+    parameters with `parameter`. The other methods have defaults. Distances and parameters
+    broadcast. Given a `Lag`, its methods receive the distance alone, unless the class sets
+    `needs_direction` or `needs_time`.
+
+    Args:
+        lengthscale: Divides the distance, and is in the unit of the sites.
+
+    Example:
+        >>> class Rational(sk.Correlation):
+        ...     def __call__(self, h):
+        ...         return 1 / (1 + self.scaled(h) ** 2)
+        >>> float(Rational(lengthscale=2.0)(2.0))
+        0.5
     """
 
     lengthscale: Parameter = parameter(1.0, POSITIVE, units="distance", kw_only=False)

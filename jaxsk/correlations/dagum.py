@@ -12,12 +12,22 @@ from jaxsk.special.elementary import one_minus_exp
 
 
 class Dagum(Correlation):
-    """ρ = 1 − (x^`shape`/(1 + x^`shape`))^(`decay`/`shape`), with x = h / `lengthscale`.
+    """The Dagum correlation, whose roughness and slow decay each have a parameter.
 
-    That is 1 less the Cauchy correlation at 1/x: 1 − ρ starts like x^`decay`, and ρ ends like
-    x^−`shape`. When both are at most 1, −ρ′ ∝ x^(decay−1)·(1 + x^shape)^(−1−decay/shape) is a
-    product of completely monotone functions, so ρ is valid on the sphere with great-circle
-    distance. When both are at most 2 the same holds in x², so ρ is valid in every dimension.
+    ρ = 1 − (x^`shape`/(1 + x^`shape`))^(`decay`/`shape`), with x = h / `lengthscale`: 1 less the
+    Cauchy correlation at 1/x. When `shape` and `decay` are at most 1, −ρ′ ∝ x^(decay−1)·(1 +
+    x^shape)^(−1−decay/shape) is a product of completely monotone functions, so ρ is valid on the
+    sphere with great-circle distance. When both are at most 2 the same holds in x², so ρ is valid
+    in every dimension.
+
+    Args:
+        lengthscale: Divides the distance, and is in the unit of the sites.
+        shape: In (0, 2]. Far away, ρ falls like x^−`shape`.
+        decay: In (0, 2]. Near the origin, 1 − ρ grows like x^`decay`.
+
+    Example:
+        >>> round(float(sk.Dagum(2.0, shape=1.0, decay=1.0)(2.0)), 4)
+        0.5
     """
 
     shape: Parameter = parameter(1.0, Interval(0.0, 2.0, "upper"), kw_only=False)

@@ -12,7 +12,17 @@ from jaxsk.special.elementary import one_minus_exp
 
 
 class Exponential(Correlation):
-    """ρ = exp(−h / `lengthscale`). Valid in every dimension and on the sphere."""
+    """The exponential correlation, ρ = exp(−h / `lengthscale`).
+
+    It falls to 0.05 at three lengthscales, and is valid in every dimension and on the sphere.
+
+    Args:
+        lengthscale: Divides the distance, and is in the unit of the sites.
+
+    Example:
+        >>> round(float(sk.Exponential(2.0)(2.0)), 4)
+        0.3679
+    """
 
     in_every_dimension = True
 

@@ -18,12 +18,24 @@ from jaxsk.special.elementary import one_minus_exp
 
 
 class Gneiting(Composite):
-    """ρ(h, u) = `space`(h / ψ^(β/2)) / ψ, with ψ = 1 + (|u| / `time_lengthscale`)^`time_shape`.
+    """The space-time correlation of Gneiting (2002), in which space and time interact.
 
-    β is the `interaction`: the larger it is, the more slowly ρ falls with distance at long time
-    lags. At β = 0 this is `Separable(space, Cauchy(time_lengthscale, time_shape, time_shape))`.
-    It is valid in d dimensions for β ≤ 2/d, if `space` is valid in every dimension. So β ≤ ⅔ with
-    chordal distance. Great-circle distance is refused.
+    ρ(h, u) = `space`(h / ψ^(β/2)) / ψ, with ψ = 1 + (|u| / `time_lengthscale`)^`time_shape`, at a
+    lag of h in space and u in time. At β = 0 this is
+    `Separable(space, Cauchy(time_lengthscale, time_shape, time_shape))`. It is valid in d
+    dimensions for β ≤ 2/d, so β ≤ ⅔ with chordal distance. Great-circle distance is refused.
+
+    Args:
+        space: The correlation at one time. It must be valid in every dimension.
+        time_lengthscale: In the unit of the sites' times, which for dates is days.
+        time_shape: In (0, 2]. The larger, the smoother the field is in time.
+        interaction: β, in [0, 1]. The larger, the more slowly ρ falls with distance at long time
+            lags.
+
+    Example:
+        >>> correlation = sk.Gneiting(sk.Exponential(100.0), time_lengthscale=2.0)
+        >>> round(float(correlation(sk.Lag(0.0, time=2.0))), 4)
+        0.5
     """
 
     space: Correlation = holding()

@@ -21,10 +21,19 @@ _SMOOTHEST = 100
 
 
 class Matern(Correlation):
-    """ρ = 2^(1−s)/Γ(s)·xˢ·K_s(x), with x = h / `lengthscale` and s = `smoothness`.
+    """The Matérn correlation, whose `smoothness` s sets how smooth the field is.
 
-    It is the exponential at s = ½. Valid in every dimension, and on the sphere with great-circle
-    distance for s ≤ ½ only (Gneiting, 2013).
+    ρ = 2^(1−s)/Γ(s)·xˢ·K_s(x), with x = h / `lengthscale`. There is no √(2s) in the argument, so a
+    smoother one also reaches further. It is valid in every dimension, and on the sphere with
+    great-circle distance for s ≤ ½ only (Gneiting, 2013).
+
+    Args:
+        lengthscale: Divides the distance, and is in the unit of the sites.
+        smoothness: Above 0, and up to 100. At ½ this is the exponential.
+
+    Example:
+        >>> round(float(sk.Matern(2.0, smoothness=1.5)(2.0)), 4)
+        0.7358
     """
 
     smoothness: Parameter = parameter(

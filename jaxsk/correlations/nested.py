@@ -1,4 +1,4 @@
-"""A weighted sum of correlations, for a field that varies on several scales."""
+"""A weighted sum of correlations, for a field with several scales."""
 
 from typing import Any, Self
 
@@ -35,7 +35,7 @@ _SPREADS = (6.0, 40.0)  # of the longest lengthscale over the shortest, in a fit
 
 
 class Nested(Composite):
-    """ρ = Σ `weights`ₖ·ρₖ, for two or more correlations.
+    """A weighted sum of correlations, ρ = Σ `weights`ₖ·ρₖ, for a field with several scales.
 
     The parameters of part k have its number, from 1: `lengthscale_1`, `lengthscale_2`, …. Where
     parts could trade places, a fit keeps the order of their given lengthscales, or else rising.
@@ -44,6 +44,11 @@ class Nested(Composite):
         parts: The correlations, which may be anisotropic or depend on time.
         weights: One a part, with a sum of 1. They are equal by default. The last is computed as
             what the others leave, so that a derivative in another is at the last one's expense.
+
+    Example:
+        >>> both = sk.Nested(sk.Spherical(2.0), sk.Exponential(50.0), weights=[0.3, 0.7])
+        >>> list(sk.Gaussian(both).params)
+        ['loc', 'scale', 'nugget', 'weights', 'lengthscale_1', 'lengthscale_2']
     """
 
     parts: tuple[Correlation, ...] = holding()

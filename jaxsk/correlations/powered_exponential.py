@@ -15,10 +15,14 @@ _LOG_UNDERFLOW = math.log(750)
 
 
 class PoweredExponential(Correlation):
-    """ρ = exp(−x^`shape`), with x = h / `lengthscale`.
+    """The powered exponential correlation, ρ = exp(−x^`shape`) with x = h / `lengthscale`.
 
-    It is valid in every dimension for 0 < `shape` ≤ 2, and on the sphere with great-circle
-    distance for `shape` ≤ 1 only (Gneiting, 2013).
+    It is valid in every dimension, and on the sphere with great-circle distance for `shape` ≤ 1
+    only (Gneiting, 2013).
+
+    Args:
+        lengthscale: Divides the distance, and is in the unit of the sites.
+        shape: In (0, 2]. At 1 this is the exponential, and at 2 the squared exponential.
 
     Example:
         >>> round(float(sk.PoweredExponential(2.0, shape=1.5)(2.0)), 4)

@@ -15,10 +15,18 @@ _USAGE = "Separable(Matern(), Exponential())"
 
 
 class Separable(Composite):
-    """ρ(h, u) = `space`(h)·`time`(|u|), at a lag of h in space and u in time.
+    """A space-time correlation that is a product: ρ(h, u) = `space`(h)·`time`(|u|).
 
-    The parameters of `time` have that word in front, as in `time_lengthscale`. A plain distance is
-    a lag at one time.
+    h is the lag in space and u that in time. A plain distance is a lag at one time.
+
+    Args:
+        space: The correlation in space.
+        time: That in time. Its parameters have that word in front, as in `time_lengthscale`.
+
+    Example:
+        >>> correlation = sk.Separable(sk.Exponential(100.0), sk.Exponential(2.0))
+        >>> round(float(correlation(sk.Lag(100.0, time=2.0))), 4)
+        0.1353
     """
 
     space: Correlation = holding()

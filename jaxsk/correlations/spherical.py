@@ -10,9 +10,13 @@ from jaxsk.geometry.lag import Separation
 
 
 class Spherical(Correlation):
-    """ρ = 1 − 1.5·x + 0.5·x³ for x = h / `lengthscale` up to 1, and 0 beyond.
+    """The spherical correlation, which reaches 0 at the lengthscale.
 
-    It is valid in up to three dimensions, and on the sphere at every lengthscale (Gneiting, 2013).
+    ρ = 1 − 1.5·x + 0.5·x³ for x = h / `lengthscale` up to 1. It is valid in up to three dimensions,
+    and on the sphere at every lengthscale (Gneiting, 2013).
+
+    Args:
+        lengthscale: The range, in the unit of the sites.
 
     Example:
         >>> float(sk.Spherical(2.0)(1.0))

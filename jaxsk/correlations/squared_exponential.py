@@ -13,10 +13,13 @@ _UNDERFLOW = 28.0  # the x beyond which ρ is 0
 
 
 class SquaredExponential(Correlation):
-    """ρ = exp(−x²), with x = h / `lengthscale`: the Gaussian model of geostatistics.
+    """The Gaussian model of geostatistics: ρ = exp(−x²), with x = h / `lengthscale`.
 
     It is valid in every dimension, and never on the sphere with great-circle distance (Gneiting,
     2013). The field is infinitely smooth, so kriging from near sites needs a nugget.
+
+    Args:
+        lengthscale: Divides the distance, and is in the unit of the sites.
 
     Example:
         >>> round(float(sk.SquaredExponential(2.0)(2.0)), 4)

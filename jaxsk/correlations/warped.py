@@ -15,11 +15,12 @@ from jaxsk.surfaces.warp import Warp
 
 
 class Warped(Composite):
-    """ρ(|w(p) − w(q)|), where a `module` w maps each point into a space of any dimension.
+    """A correlation of the distance between warped points, for a field that is not stationary.
 
-    It is valid wherever `correlation` is valid in that space, and so on the sphere too. A fit
-    trains the module's weights, which `params` holds as `warp`, until the likelihood of held-out
-    sites no longer rises. A module that starts near the identity, such as p + MLP(p), does best.
+    It is ρ(|w(p) − w(q)|), where a `module` w maps each point into a space of any dimension. It is
+    valid wherever `correlation` is valid in that space, and so on the sphere too. A fit trains the
+    module's weights, which `params` holds as `warp`, until the likelihood of held-out sites no
+    longer rises. A module that starts near the identity, such as p + MLP(p), does best.
 
     Args:
         correlation: One of distance alone. Its lengthscale is in the units of the warped space.
@@ -27,7 +28,7 @@ class Warped(Composite):
             Cartesian axes. Called on a distance, the correlation takes that as a warped one.
 
     Example:
-        >>> warped = sk.Warped(sk.Exponential(), jnp.square)
+        >>> warped = sk.Warped(sk.Exponential(), jax.numpy.square)
         >>> sites = sk.Sites(x=[1.0, 2.0])
         >>> round(float(warped(warped.lag(sites.points[0], sites.points[1], sites.space))), 4)
         0.0498

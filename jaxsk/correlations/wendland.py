@@ -24,11 +24,20 @@ _SMOOTHEST = 30
 
 
 class Wendland(Correlation):
-    """ρ = ∫ₓ¹ (u² − x²)^κ·(1 − u)^(μ−1) du / B(2κ + 1, μ) for x = h / `lengthscale` < 1, else 0.
+    """The generalised Wendland correlation, which is smooth and reaches 0 at the lengthscale.
 
-    κ is `smoothness`, and κ = 0 gives `Askey`. μ is `power`, a setting that is never estimated.
-    Valid in d dimensions when μ ≥ κ + (d + 1)/2. The sphere with great-circle distance counts as
-    d = 3, and the support may not pass the antipode unless κ = 0 (Gneiting, 2013).
+    ρ = ∫ₓ¹ (u² − x²)^κ·(1 − u)^(μ−1) du / B(2κ + 1, μ) for x = h / `lengthscale` < 1. It is valid
+    in d dimensions when μ ≥ κ + (d + 1)/2. The sphere with great-circle distance counts as d = 3,
+    and the support may not pass the antipode unless κ = 0 (Gneiting, 2013).
+
+    Args:
+        lengthscale: The distance at which ρ reaches 0, in the unit of the sites.
+        smoothness: κ, from 0 to 30. At 0 this is `Askey`.
+        power: μ, a setting that is never estimated.
+
+    Example:
+        >>> round(float(sk.Wendland(2.0, smoothness=1.0, power=4)(1.0)), 4)
+        0.1094
     """
 
     smoothness: Parameter = parameter(

@@ -252,22 +252,27 @@ class Data(eqx.Module):
 
     @property
     def n_replicates(self) -> int:
+        """How many independent replicates there are."""
         return self.cube.shape[0]
 
     @property
     def n_variables(self) -> int:
+        """How many variables there are."""
         return self.cube.shape[2]
 
     @property
     def n_missing(self) -> int:
+        """How many values are missing."""
         return int(np.count_nonzero(np.isnan(self.values)))
 
     @property
     def n_observed(self) -> int:
+        """How many values are not missing."""
         return self.values.size - self.n_missing
 
     @property
     def n_censored(self) -> int:
+        """How many values are known only to lie beyond a limit."""
         return 0 if self.censored is None else int(np.count_nonzero(self.censored))
 
     def shape_at(self, n_sites: int) -> tuple[int, ...]:

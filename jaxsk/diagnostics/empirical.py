@@ -37,7 +37,7 @@ def variogram(
     components: Any = None,
     max_pairs: int = MAX_PAIRS,
 ) -> pd.DataFrame:
-    """Half the mean squared difference of two observations, by their distance.
+    """The empirical variogram: half the mean squared difference of two observations, by distance.
 
     Args:
         data: Data, or a fit, whose covariate effect is then taken out. Replicates are pooled.
@@ -57,6 +57,11 @@ def variogram(
         One row a bin: `lower`, `upper`, the mean `distance`, `semivariance`, `count` and `empty`.
         Any `time_lag` comes first. An empty bin has no semivariance. `attrs` has `sites` and
         `sites_used`.
+
+    Example:
+        >>> data = sk.Data([0.0, 1.0, 3.0], sk.Sites(x=[0.0, 1.0, 2.0]))
+        >>> sk.variogram(data, bins=[0.5, 1.5, 2.5])["semivariance"].tolist()
+        [1.25, 4.5]
     """
     if estimator not in _ESTIMATORS:
         raise unknown_name("estimator", estimator, _ESTIMATORS)

@@ -43,10 +43,10 @@ def model_tail_dependence(
     key: Any = None,
     draws: int = 100_000,
 ) -> pd.DataFrame:
-    """What `tail_dependence` estimates, for a model: χ and the extremal coefficient at `h`.
+    """A model's tail dependence χ and extremal coefficient, at the distances `h`.
 
-    They are integrals of the pair density. A family that has no continuous margin with `quantile`,
-    `cdf` and `logpdf` is simulated instead.
+    They are what `tail_dependence` estimates from data, and are integrals of the pair density. A
+    family that has no continuous margin with `quantile`, `cdf` and `logpdf` is simulated instead.
 
     Args:
         model: A model, a fit, or a posterior of extremes, which stands for its posterior means.
@@ -58,6 +58,11 @@ def model_tail_dependence(
     Returns:
         One row for each `distance`, and `time` if `h` has one: `chi` and `extremal_coefficient`.
         `attrs` has `level`, and the `method`: `"density"`, `"simulation"` or `"limit"`.
+
+    Example:
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> sk.model_tail_dependence(model, [1.0, 100.0])["chi"].round(2).tolist()
+        [0.32, 0.05]
     """
     h = _as_separations(h)
     with own_settings():

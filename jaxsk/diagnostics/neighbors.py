@@ -42,6 +42,11 @@ def h_scatter(
     Returns:
         The columns `site` and `neighbor` (positions), `order`, `distance`, any `time_lag`,
         `value` and `neighbor_value`, after `replicate` where there are several.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> sk.h_scatter(data, order=1)["neighbor_value"].tolist()
+        [-0.1, 0.3, -0.1]
     """
     data, order = residuals(data), as_count(order, "order")
     values = _values(data, variable, replicate)
@@ -83,6 +88,12 @@ def outliers(
     Returns:
         One row an outlier, the worst first: `replicate` where there are several, `site` (its
         position), the coordinates, `value`, the neighbours' `median`, and `score`.
+
+    Example:
+        >>> values = np.sin(np.arange(200.0) / 10)
+        >>> values[50] += 5
+        >>> sk.outliers(sk.Data(values, sk.Sites(x=np.arange(200.0))))["site"].tolist()
+        [50]
     """
     data, level = residuals(data), as_numbers(alpha, "alpha")
     if level.ndim or not 0 < level <= 1:

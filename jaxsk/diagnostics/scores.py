@@ -32,7 +32,7 @@ def scores(
     quantiles: Any = None,
     key: PRNGKeyArray | None = None,
 ) -> dict[str, Any]:
-    """Scores each predictive law against its observation, and averages. Gaps are skipped.
+    """Scores predictions against what was observed, and averages. Missing values are skipped.
 
     Args:
         prediction: From `predict`.
@@ -46,8 +46,9 @@ def scores(
 
         - `rmse`, `mae`, `bias`: of the predictive mean less the observation.
         - `crps`: the continuous ranked probability score, in the data's units.
-        - `log_score`: minus the log density, or the log chance of a count, a zero or a limit. A law
-          with variance 0 is left out if it hits, and makes the score infinite if it misses.
+        - `log_score`: minus the log density, or the log chance of a count, a zero or a limit. A
+          distribution with variance 0 is left out if it hits, and makes the score infinite if it
+          misses.
         - `coverage50`, `coverage90`, `coverage95`: the share of PIT values in central intervals.
         - `brier`: (P(Z > u) − 1{z > u})², with a first axis for a list of thresholds u.
         - `quantile_score`: (1{z < q} − p)·(q − z) for the p-quantile q, likewise.
@@ -56,8 +57,15 @@ def scores(
           For a count, a zero or a limit it is drawn uniformly over that event's own chance.
 
         A censored value has no known error. So if any is, all the scores but `log_score` and the
-        PIT take the observations and the laws as cut off at the strictest limits, which keeps
-        them proper.
+        PIT take the observations and the distributions as cut off at the strictest limits, which
+        keeps them proper.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> found = sk.scores(sk.predict(model, data, sk.Sites(x=[2.0])), [0.5])
+        >>> round(found["rmse"], 2), round(found["crps"], 2)
+        (0.23, 0.17)
     """
     expect(prediction, Prediction, "result.predict(sites)")
     tally = Tally(prediction.variables, thresholds, quantiles, key, observed)

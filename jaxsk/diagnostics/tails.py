@@ -54,6 +54,12 @@ def tail_dependence(
         One row a bin: `lower`, `upper`, the mean `distance`, `chi`, `extremal_coefficient`, the
         `count` of pairs, the `exceedances` in them, and `empty`. A bin with no exceedance is
         empty, and has no estimate. `attrs` has `level`, `sites` and `sites_used`.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> sk.tail_dependence(data, level=0.8, bins=3, max_distance=6.0)["chi"].shape
+        (3,)
     """
     table, sites, _ = _as_table(residuals(data), variable)
     if len(sites) < 2:
@@ -103,6 +109,11 @@ def tail_dependence_in_time(
     Returns:
         One row a `lag`, with the `time` that it spans, and `chi`, `extremal_coefficient`, `count`,
         `exceedances` and `empty` as for `tail_dependence`.
+
+    Example:
+        >>> days = sk.Data(np.sin(np.arange(500.0) / 10)[:, None], sk.Sites(x=[0.0]))
+        >>> sk.tail_dependence_in_time(days, level=0.8, lags=2)["chi"].round(2).tolist()
+        [0.92, 0.84]
     """
     data, lags = residuals(data), _as_lags(lags)
     table, _, times = _as_table(data, variable)

@@ -38,14 +38,16 @@ def cross_validate(
     quantiles: Any = None,
     progress: bool | None = None,
 ) -> dict[str, Any]:
-    """The `scores` of all held-out observations together. A site is held out with all its values.
+    """Predicts held-out observations from the rest, and scores those predictions.
+
+    A site is held out with all its values.
 
     Args:
         result: From `fit`, or from `as_result` for a model that was fitted elsewhere.
         folds: `"loo"`, or the number of sites, drops one site at a time, in closed form. A smaller
             number makes that many random folds. An array gives each site's fold by a label, and a
             site whose label is missing is never held out.
-        key: For random splits, sampled laws, and the PIT of counts, zeros and limits.
+        key: For random splits, sampled distributions, and the PIT of counts, zeros and limits.
         holdout: In place of `folds`, the share of the sites that is held out at random.
         repeats: How many random splits are made. If several, `pit` has a first axis for them.
         blocks: Holds out whole blocks of this side, in the unit of distance, in place of sites.
@@ -54,6 +56,18 @@ def cross_validate(
         method, neighbors, particles: As for `predict`.
         thresholds, quantiles: As for `scores`.
         progress: Whether to show a progress bar. By default a long job does, in a terminal.
+
+    Returns:
+        The dict that `scores` gives, for all held-out observations together: `rmse`, `crps`,
+        `log_score`, `coverage90`, `pit` and more.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> found = sk.cross_validate(result)
+        >>> found["n"], bool(found["rmse"] < data.values.std())
+        (200, True)
     """
     expect(result, FitResult, "fit(model, data) or as_result(model, data)")
     data = result.data

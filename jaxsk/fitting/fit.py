@@ -108,7 +108,7 @@ def fit(
     Example:
         >>> sites = sk.Sites(x=np.arange(200.0))
         >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
-        >>> sk.fit(sk.Gaussian(sk.Exponential()), data, fixed=["nugget"]).converged
+        >>> sk.fit(sk.Gaussian(sk.Exponential()), data).converged
         True
     """
     if margins != "fitted":

@@ -93,7 +93,7 @@ def as_result(
     fixed: Iterable[str] | str = (),
     likelihood: str | Likelihood = "pairwise",
 ) -> FitResult:
-    """A model that was fitted elsewhere, as the result that `godambe`, `save` and the rest take.
+    """Wraps a model that was fitted elsewhere as the result that `godambe` and `save` take.
 
     The model is kept as it is. It counts as converged if the maximum lies within about half a
     standard error of it, which costs a short fit from there. Otherwise there is a warning. A model

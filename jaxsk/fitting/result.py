@@ -24,7 +24,7 @@ from jaxsk.surfaces.evaluation import site_values
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class FitResult:
-    """A fitted model, with what it was fitted to and how the fit ended.
+    """What `fit` returns: a fitted model, with what it was fitted to and how the fit ended.
 
     Attributes:
         model: The model at the estimates.
@@ -42,6 +42,13 @@ class FitResult:
         steps: How many steps the optimiser took.
         neighbors: How many each observation is given under the Vecchia likelihood, else `None`.
         doubts: Those of the notes which say that the fit predicts badly, and what would cure it.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> result.converged, result.likelihood, list(result.params)
+        (True, 'pairwise', ['loc', 'scale', 'nugget', 'lengthscale'])
     """
 
     model: Model

@@ -24,15 +24,20 @@ from jaxsk._core.parameters import Numbers, is_traced
 
 
 class Lag(eqx.Module):
-    """The step from one observation to another, as `Lag(x=3, y=4)` or `Lag(5, time=1)`.
+    """The step from one observation to another, with its direction or its time lag.
 
-    The arguments broadcast, and every attribute that is not `None` has their common shape.
+    It stands for a distance wherever a correlation needs more than one. The arguments broadcast,
+    and every attribute that is not `None` has their common shape.
 
     Args:
         distance: The distance in space. By default it is the length of the offset, or 0.
         x, y, z: The offset along each axis of the sites. Of `x` and `y`, one left out is 0.
         direction: With a distance, in place of the offset: degrees clockwise from north (y).
         time: The time lag, in the unit of the sites' times, which for dates is days.
+
+    Example:
+        >>> float(sk.Lag(x=3.0, y=4.0, time=1.0).distance)
+        5.0
     """
 
     distance: Float[Any, "..."]

@@ -41,18 +41,37 @@ def read_csv(
     layer: str | None = None,
     error: str | None = None,
 ) -> Data:
-    """Reads observations from a table with one row for each site and replicate.
+    """Reads observations from a CSV file, or another table, with a row for each site and replicate.
 
     Args:
         path: A local CSV file, which may be compressed with gzip, bzip2 or xz, or an open one. A
             name that ends in `.xlsx`, `.gpkg`, `.geojson`, `.shp`, `.fgb` or `.parquet` is read in
             that format, and points with a geometry need no columns of coordinates.
-        value, x, y, z, lon, lat, time, covariates, replicate, radius, metric, na_values:
-            As for `Data.from_frame`.
+        value: The column of the values, or a list of two or more for several variables.
+        x, y, z, lon, lat: The columns of the coordinates: Cartesian ones, or else degrees.
+        time: The column of numbers or dates, for data that are correlated in time.
+        covariates: The columns of the covariates. The list may hold a dict of rasters too, as in
+            `["soil", {"elevation": "dem.tif"}]`.
+        radius, metric, crs, categorical: As for `Sites`.
+        na_values: Numbers or text that stand for a missing value.
         encoding, delimiter, decimal: How the file is written. Each is found from the file unless
             it is given; a file with two readings is refused.
-        exposure, censored, crs, categorical, error: As for `Data.from_frame`.
+        exposure: The column of the area, time or number of trials of each count.
+        error: The column of each site's known measurement error, as a standard deviation.
         layer: The sheet of a workbook or the layer of a GeoPackage, where several would do.
+        replicate: The column that tells independent replicates, such as years, apart.
+        censored: `True` reads values such as `<0.5` and `>100`. Or a column of flags, in which
+            true, 1 or `<` marks a value below its limit, and `>` one above.
+
+    Returns:
+        The values, with their sites and covariates.
+
+    Example:
+        >>> import io
+        >>> file = io.StringIO("east,north,lead\\n0,0,<0.5\\n3,4,1.2\\n6,1,2.0\\n")
+        >>> data = sk.read_csv(file, value="lead", x="east", y="north", censored=True)
+        >>> data.values.tolist(), data.n_censored
+        ([0.5, 1.2, 2.0], 1)
     """
     places: dict[str, Any] = dict(x=x, y=y, z=z, lon=lon, lat=lat, time=time)
     places |= dict(covariates=covariates, exposure=exposure, categorical=categorical, error=error)
@@ -105,7 +124,33 @@ def read_sites(
     layer: str | None = None,
     error: str | None = None,
 ) -> Sites:
-    """Reads one site for each row of a file. The arguments are those of `read_csv`."""
+    """Reads sites with no values, such as the targets of a prediction: one for each row of a table.
+
+    Args:
+        path: A local CSV file, which may be compressed with gzip, bzip2 or xz, or an open one. A
+            name that ends in `.xlsx`, `.gpkg`, `.geojson`, `.shp`, `.fgb` or `.parquet` is read in
+            that format, and points with a geometry need no columns of coordinates.
+        x, y, z, lon, lat: The columns of the coordinates: Cartesian ones, or else degrees.
+        time: The column of numbers or dates, for data that are correlated in time.
+        covariates: The columns of the covariates. The list may hold a dict of rasters too, as in
+            `["soil", {"elevation": "dem.tif"}]`.
+        radius, metric, crs, categorical: As for `Sites`.
+        na_values: Numbers or text that stand for a missing value.
+        encoding, delimiter, decimal: How the file is written. Each is found from the file unless
+            it is given; a file with two readings is refused.
+        exposure: The column of the area, time or number of trials of each count.
+        error: The column of each site's known measurement error, as a standard deviation.
+        layer: The sheet of a workbook or the layer of a GeoPackage, where several would do.
+
+    Returns:
+        The sites, in the order of the rows.
+
+    Example:
+        >>> import io
+        >>> sites = sk.read_sites(io.StringIO("east,north\\n0,0\\n3,4\\n"), x="east", y="north")
+        >>> float(sites.distance(0, 1))
+        5.0
+    """
     places: dict[str, Any] = dict(x=x, y=y, z=z, lon=lon, lat=lat, time=time)
     places |= dict(covariates=covariates, exposure=exposure, categorical=categorical, error=error)
     form: dict[str, Any] = dict(

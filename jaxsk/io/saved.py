@@ -30,9 +30,19 @@ from jaxsk.selection import AutoResult
 
 
 def save(result: FitResult | AutoResult | ExtremesPosterior, path: Any) -> None:
-    """Writes what `fit`, `auto` or `fit_extremes` gave to a zip file, which later releases load.
+    """Writes a result to a zip file, which `load` reads in this and every later release.
 
     The file holds the data too, and no code. If the save fails, an older file stays whole.
+
+    Args:
+        result: What `fit`, `auto` or `fit_extremes` returned.
+        path: The file, whose name by custom ends in `.jaxsk`.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> sk.save(result, "fit.jaxsk")
     """
     encoder = Encoder()
     if isinstance(result, ExtremesPosterior):
@@ -53,9 +63,7 @@ def save(result: FitResult | AutoResult | ExtremesPosterior, path: Any) -> None:
 
 
 def load(path: Any, classes: Iterable[Any] = (), *, max_bytes: int | None = None) -> Any:
-    """The `FitResult`, `AutoResult` or `ExtremesPosterior` that `save` wrote.
-
-    A file that is cut short, altered or too new is refused.
+    """Reads a result that `save` wrote. A file that is cut short, altered or too new is refused.
 
     Args:
         path: A local file.
@@ -64,6 +72,17 @@ def load(path: Any, classes: Iterable[Any] = (), *, max_bytes: int | None = None
             names it.
         max_bytes: How much the file may unpack to: by default 16 MiB or 20 times its size,
             whichever is more. `save` does not compress, so that its files always fit.
+
+    Returns:
+        The `FitResult`, `AutoResult` or `ExtremesPosterior`, with its data.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> sk.save(result, "fit.jaxsk")
+        >>> sk.load("fit.jaxsk").loglik == result.loglik
+        True
     """
     file, own = as_path(path), as_list(classes)
     if not all(

@@ -47,10 +47,16 @@ class AllLags(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Full(Likelihood):
-    """The exact likelihood, at a cost of n³.
+    """The exact joint likelihood, at a cost of n³ for n observations.
 
-    It serves Gaussian and moment-matched models, transforms of a Gaussian field, and Gaussian
-    copulas of continuous values.
+    It takes no arguments, and stands for `likelihood="full"`. It serves Gaussian and moment-matched
+    models, transforms of a Gaussian field, and Gaussian copulas of continuous values.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> round(float(sk.loglik(model, data, likelihood=sk.likelihoods.Full())), 3)
+        -3.51
     """
 
     name: ClassVar[str] = "full"

@@ -81,7 +81,17 @@ class OverPairs(Likelihood):
 
 @dataclasses.dataclass(frozen=True)
 class Pairwise(OverPairs):
-    """The pairwise composite likelihood, Σ weight·log f(z₁, z₂). Every family has it."""
+    """The pairwise composite likelihood, Σ weight·log f(z₁, z₂), which every family has.
+
+    It takes no arguments, and stands for `likelihood="pairwise"`, the default.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> pairs = sk.Nearest(1).select(data)
+        >>> round(float(sk.loglik(model, data, pairs, sk.likelihoods.Pairwise())), 3)
+        -4.434
+    """
 
     name: ClassVar[str] = "pairwise"
     is_conditional: ClassVar[bool] = False
@@ -89,7 +99,17 @@ class Pairwise(OverPairs):
 
 @dataclasses.dataclass(frozen=True)
 class Conditional(OverPairs):
-    """The conditional composite likelihood, Σ weight·(log f(z₁ | z₂) + log f(z₂ | z₁))."""
+    """The conditional composite likelihood, Σ weight·(log f(z₁ | z₂) + log f(z₂ | z₁)).
+
+    It takes no arguments, and stands for `likelihood="conditional"`. The family needs a `logpdf`.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> pairs = sk.Nearest(1).select(data)
+        >>> round(float(sk.loglik(model, data, pairs, sk.likelihoods.Conditional())), 3)
+        -4.418
+    """
 
     name: ClassVar[str] = "conditional"
     is_conditional: ClassVar[bool] = True

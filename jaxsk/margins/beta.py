@@ -15,7 +15,16 @@ from jaxsk.special.incomplete import beta_log_power, beta_score
 
 
 class Beta(ExactMargin):
-    """Shares between 0 and 1 with mean sigmoid(η), beta with shapes that sum to `concentration`."""
+    """The beta distribution, for shares between 0 and 1.
+
+    Args:
+        loc: The logit of the mean, to which `covariates @ beta` adds.
+        concentration: The sum of the two shapes. The larger, the less the shares vary.
+
+    Example:
+        >>> round(float(sk.margins.Beta(loc=0.0, concentration=4.0).variance), 3)
+        0.05
+    """
 
     concentration: Parameter = parameter(2.0, POSITIVE)
 

@@ -18,9 +18,16 @@ from jaxsk.special.incomplete import beta_log_power, beta_score
 
 
 class Binomial(ExactMargin):
-    """Successes in as many trials as the exposure, each with the chance sigmoid(η).
+    """The binomial distribution, for successes in as many trials as a site's exposure.
 
     With no exposure, a value is 0 or 1: absent or present.
+
+    Args:
+        loc: The logit of the chance of a success, to which `covariates @ beta` adds.
+
+    Example:
+        >>> round(float(sk.margins.Binomial(loc=0.0).mean), 3)
+        0.5
     """
 
     _trials: Any = eqx.field(default_factory=lambda: None, init=False, repr=False)

@@ -15,9 +15,18 @@ from jaxsk.special.normal import normal_logcdf, normal_logpdf
 
 
 class BoxCox(ExactMargin):
-    """Values from 0 up, for which (z^λ − 1)/λ is normal with mean η and standard deviation `scale`.
+    """Values from 0 up whose Box–Cox transform, (z^λ − 1)/λ, is normal.
 
-    λ is the `exponent`, and 0 gives `LogNormal`. What falls below −1/λ is an exact 0, as for rain.
+    What falls below −1/λ is an exact 0, as for rain.
+
+    Args:
+        loc: The mean of that normal distribution, to which `covariates @ beta` adds.
+        scale: Its standard deviation.
+        exponent: λ, in [0, 2]. At 0 this is `LogNormal`.
+
+    Example:
+        >>> round(float(sk.margins.BoxCox(loc=-1.0, exponent=0.5).cdf(0.0)), 3)  # the chance of a 0
+        0.159
     """
 
     scale: Parameter = parameter(1.0, POSITIVE, units="value")

@@ -14,9 +14,15 @@ from jaxsk.special.incomplete import gamma_at_score, gamma_log_power, gamma_scor
 
 
 class Gamma(ExactMargin):
-    """Positive values with mean exp(η), gamma with the shape `concentration`.
+    """The gamma distribution, for positive amounts.
 
-    The variance is the squared mean over `concentration`.
+    Args:
+        loc: The log of the mean, to which `covariates @ beta` adds.
+        concentration: The shape. The variance is the squared mean over it.
+
+    Example:
+        >>> round(float(sk.margins.Gamma(loc=0.0, concentration=4.0).variance), 3)
+        0.25
     """
 
     concentration: Parameter = parameter(1.0, POSITIVE)

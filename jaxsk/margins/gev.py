@@ -20,9 +20,18 @@ _SERIES = [np.euler_gamma, *(zeta(k) / k for k in range(2, 14))]  # of log Γ(1 
 
 
 class GEV(ExactMargin):
-    """Maxima, with the distribution function exp(−(1 + ξ·(z − η)/`scale`)^(−1/ξ)).
+    """The generalised extreme-value distribution, for maxima.
 
-    ξ is the `tail`: positive for a heavy one, 0 for Gumbel's, and negative for one that ends.
+    Its distribution function is exp(−(1 + ξ·(z − η)/`scale`)^(−1/ξ)).
+
+    Args:
+        loc: The location η where the covariates are 0. Elsewhere, η is `loc + covariates @ beta`.
+        scale: Positive, in the units of the data.
+        tail: ξ: positive for a heavy tail, 0 for Gumbel's, and negative for one that ends.
+
+    Example:
+        >>> round(float(sk.margins.GEV(loc=30.0, scale=5.0).cdf(30.0)), 3)
+        0.368
     """
 
     scale: Parameter = parameter(1.0, POSITIVE, units="value")

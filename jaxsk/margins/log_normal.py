@@ -13,7 +13,16 @@ from jaxsk.special.normal import normal_logpdf
 
 
 class LogNormal(ExactMargin):
-    """Positive values whose log is normal, with mean η and standard deviation `scale`."""
+    """The log-normal distribution, for positive values such as concentrations.
+
+    Args:
+        loc: The mean of the logarithm, to which `covariates @ beta` adds.
+        scale: The standard deviation of the logarithm.
+
+    Example:
+        >>> round(float(sk.margins.LogNormal(loc=0.0, scale=1.0).mean), 3)
+        1.649
+    """
 
     scale: Parameter = parameter(1.0, POSITIVE, units="value")
 

@@ -33,8 +33,10 @@ class Margin(eqx.Module):
     A `cdf` rounds to 1 in the upper tail. A value beyond a chance of 1e-16 keeps its own density,
     but joins its neighbours as if it lay at that chance. Write `normal_score` to lift that limit.
 
-    Attributes:
+    Args:
         loc: η where the covariates are 0.
+
+    Attributes:
         support: The values that are possible. Data outside it are refused.
         is_discrete: Whether the values are counts from 0. `logpdf` is then the log of a chance.
         has_zeros: Whether an otherwise continuous value can be exactly 0, its least.

@@ -14,7 +14,16 @@ from jaxsk.special.incomplete import beta_log_power, beta_score
 
 
 class NegativeBinomial(ExactMargin):
-    """Counts whose mean m is the exposure times exp(η), with variance m + m²/`concentration`."""
+    """The negative binomial distribution, for counts that vary more than Poisson's.
+
+    Args:
+        loc: The log of the mean for a unit of exposure, to which `covariates @ beta` adds.
+        concentration: With the mean m, the variance is m + m²/`concentration`.
+
+    Example:
+        >>> round(float(sk.margins.NegativeBinomial(loc=0.0, concentration=0.5).variance), 3)
+        3.0
+    """
 
     concentration: Parameter = parameter(1.0, POSITIVE)
 

@@ -9,7 +9,16 @@ from jaxsk.special.normal import normal_logpdf
 
 
 class Normal(ExactMargin):
-    """Real values, normal with mean η and standard deviation `scale`."""
+    """The normal distribution, for real values on a dependence that is not Gaussian.
+
+    Args:
+        loc: The mean, to which `covariates @ beta` adds.
+        scale: The standard deviation.
+
+    Example:
+        >>> round(float(sk.margins.Normal(loc=10.0, scale=2.0).variance), 3)
+        4.0
+    """
 
     scale: Parameter = parameter(1.0, POSITIVE, units="value")
 

@@ -12,7 +12,15 @@ from jaxsk.special.incomplete import gamma_log_power, gamma_score
 
 
 class Poisson(ExactMargin):
-    """Counts whose mean and variance are the exposure times exp(η)."""
+    """Poisson's distribution, for counts whose variance is their mean.
+
+    Args:
+        loc: The log of the mean for a unit of exposure, to which `covariates @ beta` adds.
+
+    Example:
+        >>> round(float(sk.margins.Poisson(loc=1.0).mean), 3)
+        2.718
+    """
 
     support: ClassVar[Interval] = NOT_NEGATIVE
     is_discrete: ClassVar[bool] = True

@@ -15,7 +15,16 @@ from jaxsk.special.gumbel import log_exponential_at, log_exponential_score
 
 
 class Weibull(ExactMargin):
-    """Positive values with mean exp(η), Weibull with the shape `concentration`."""
+    """The Weibull distribution, for positive values such as wind speeds.
+
+    Args:
+        loc: The log of the mean, to which `covariates @ beta` adds.
+        concentration: The shape. At 1 this is the exponential distribution.
+
+    Example:
+        >>> round(float(sk.margins.Weibull(loc=1.0, concentration=2.0).mean), 3)
+        2.718
+    """
 
     concentration: Parameter = parameter(1.0, POSITIVE)
 

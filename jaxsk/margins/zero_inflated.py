@@ -24,9 +24,12 @@ def _wrapped(name: str) -> Any:
 
 
 class ZeroInflated(Margin):
-    """0 with the chance `zero`, and else a value of `margin`, as for rain or catches.
+    """Another margin with extra zeros, as for daily rain or catches.
 
-    The covariates and any exposure act on `margin`, whose parameters keep their names.
+    Args:
+        margin: The distribution of the other values. The covariates and any exposure act on it, and
+            its parameters keep their names.
+        zero: The chance, in [0, 1), of a 0 in place of a draw of `margin`.
 
     Example:
         >>> rain = sk.margins.ZeroInflated(sk.margins.Gamma(concentration=0.8), zero=0.7)

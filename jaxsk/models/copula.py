@@ -36,9 +36,8 @@ class Copula(WithMargin):  # type: ignore[misc]
 
     Example:
         >>> model = sk.Copula(sk.Exponential(3.0), sk.margins.Poisson(loc=1.0), nugget=0.1)
-        >>> data = sk.simulate(model, sk.Sites(x=np.arange(200.0)), key=jax.random.key(0))
-        >>> list(sk.fit(model, data).params)
-        ['loc', 'nugget', 'lengthscale']
+        >>> list(model.params), round(float(model.mean), 3)
+        (['loc', 'nugget', 'lengthscale'], 2.718)
     """
 
     def __init__(

@@ -16,20 +16,30 @@ from jaxsk.special.elementary import is_double
 
 
 class Field(Model):
-    """A random field, built from Gaussian fields with the `latent` correlation.
+    """The base of every family: a random field that is built from latent Gaussian fields.
 
     To add a family, subclass this, declare its parameters with `parameter`, and write
-    `pair_logpdf`. That is enough to fit it. `mean`, `variance` and `covariance` add prediction,
-    and `construct` adds simulation. They are all written for a stationary field; a surface such as
+    `pair_logpdf`. That is enough to fit it. `mean`, `variance` and `covariance` add prediction, and
+    `construct` adds simulation. They are all written for a stationary field; a surface such as
     `Linear` may then stand for `loc`, `scale` or `nugget` with no change to the class.
 
-    Attributes:
+    Args:
         latent: The correlation ρ of the latent Gaussian fields.
         loc: The location is `loc + covariates @ beta`, and is added to the field.
         beta: One coefficient a covariate, or `None` for no covariate effect.
         scale: σ, never σ².
-        nugget: Two different observations have latent correlation `(1 − nugget)·ρ(h)`.
+        nugget: A share in [0, 1). Two different observations have the latent correlation
+            (1 − `nugget`)·ρ(h).
         nugget_on: `"all"` latent fields, or the `"base"` field (G or Y) alone.
+
+    Example:
+        >>> class Doubled(sk.Field):
+        ...     def pair_logpdf(self, z1, z2, h):
+        ...         shared = {"loc": self.loc, "nugget": self.nugget}
+        ...         gaussian = sk.Gaussian(self.latent, scale=2 * self.scale, **shared)
+        ...         return gaussian.pair_logpdf(z1, z2, h)
+        >>> list(Doubled(sk.Exponential()).params)
+        ['loc', 'scale', 'nugget', 'lengthscale']
     """
 
     latent: Correlation

@@ -62,9 +62,10 @@ class SiteView(SiteInputs, Protocol):
 
 
 class Latents(Protocol):
-    """Independent standard Gaussian fields with the latent correlation: each call draws anew.
+    """The `draw` that a family's `construct` receives: a source of latent Gaussian fields.
 
-    Arrays have one shape throughout. For several variables its last axis runs over them.
+    They are standard, independent, and have the latent correlation. Each call draws anew. Arrays
+    have one shape throughout. For several variables its last axis runs over them.
     """
 
     def base(self) -> Float[Array, "..."]:
@@ -88,7 +89,7 @@ class Latents(Protocol):
 class Model(eqx.Module):
     """The interface of a `Field` and of a wrapper around one, such as `MomentMatched`.
 
-    Only `pair_logpdf` is required. A verb that needs one of the other methods says so.
+    Only `pair_logpdf` is required. A function that needs one of the other methods says so.
     """
 
     latent: eqx.AbstractVar[Correlation]
@@ -169,7 +170,7 @@ class Model(eqx.Module):
 
     @property
     def latent_form(self) -> LatentForm | None:
-        """What `construct` builds, if it is of a form that can be sampled given data."""
+        """How `construct` builds the field, which optimal prediction needs to sample it."""
         return None
 
     @property
@@ -243,7 +244,10 @@ class Model(eqx.Module):
         return self
 
     def for_sites(self, sites: SiteView) -> Self:
-        """This model, with what it leaves to the sites filled in. They may be traced."""
+        """This model, with any setting that it leaves to the sites filled in.
+
+        Every function that takes sites calls this first. The sites may be traced.
+        """
         return self
 
     def why_constant(self, name: str) -> str | None:

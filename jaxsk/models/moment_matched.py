@@ -23,10 +23,18 @@ def _wrapped(name: str) -> Any:
 
 
 class MomentMatched(Model):
-    """The Gaussian field with the mean, variance and correlation of `model`.
+    """The Gaussian field with the mean, variance and correlation of another model.
 
     Its parameters are those of `model`, by the same names. It has a full likelihood, but two
     moments tell little about tails and skew: fix such parameters in a fit.
+
+    Args:
+        model: Any model with a `mean`, a `variance` and a `covariance`.
+
+    Example:
+        >>> matched = sk.MomentMatched(sk.StudentT(sk.Exponential(), df=4))
+        >>> round(float(matched.variance), 3)
+        2.0
     """
 
     model: Model

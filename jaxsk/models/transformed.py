@@ -20,10 +20,26 @@ from jaxsk.special.normal import bvn_logpdf, normal_logpdf
 
 
 class TransformedGaussian(Field):
-    """location + `scale`·T(G), for a standard Gaussian field G and an increasing `transform` T.
+    """The base of every family that is an increasing transform T of one Gaussian field.
 
-    A subclass declares its parameters and writes `transform`; every verb then works. It may also
-    write `inverse`, `log_slope` and the moments, whose defaults are numerical and slower.
+    The field is location + `scale`·T(G), for a standard Gaussian field G. A subclass declares its
+    parameters and writes `transform`. It can then be simulated, fitted by any likelihood, and
+    predicted exactly. It may also write `inverse`, `log_slope` and the moments, whose defaults are
+    numerical and slower.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+
+    Example:
+        >>> class Cubic(sk.TransformedGaussian):
+        ...     tail: float = sk.parameter(0.1, sk.Interval(0.0))
+        ...
+        ...     def transform(self, g):
+        ...         return g + self.tail * g**3
+        >>> float(Cubic(sk.Exponential(), loc=10.0, tail=0.5).from_gaussian(2.0))
+        16.0
     """
 
     transforms_gaussian: ClassVar[bool] = True

@@ -20,7 +20,7 @@ from jaxsk.special.owen import central_quantile, owen_part
 
 
 class TwoPiece(Field):
-    """location + |B|·K, for a symmetric field B and an independent field of signs K.
+    """The base of two-piece families: location + |B|·K, for a symmetric field B and signs K.
 
     K is 1 − `skew` with chance (1 − `skew`)/2, and else −(1 + `skew`), by thresholding a Gaussian
     field X. So a positive `skew` leans **left**. Where K changes sign between near sites, the field

@@ -70,6 +70,7 @@ class WithMargin(Model):  # type: ignore[misc]
 
     @property  # type: ignore[misc]
     def loc(self) -> Parameter:  # type: ignore[override]
+        """The linear predictor η where the covariates are 0."""
         return self.margin.loc
 
     @property  # type: ignore[misc]
@@ -85,21 +86,26 @@ class WithMargin(Model):  # type: ignore[misc]
 
     @property
     def params(self) -> dict[str, Parameter]:
+        """The parameters of the margin and of the dependence, by plain name."""
         values = values_of(self)
         return {name: values[name] for name in ("loc", "beta") if name in values} | values
 
     def pair_logpdf(self, z1: Numbers, z2: Numbers, h: Separation) -> Float[Array, "..."]:
+        """The log density or, for intervals, the log chance of two values `h` apart."""
         one, two = (to_latent(self.margin, self.field, z, None) for z in as_floats(z1, z2))
         kind, ends = general_kind(self.margin, self.field, False), (*one[:2], *two[:2])
         return latent_pair_logpdf(kind, self.field, ends, h) + one.log_jacobian + two.log_jacobian
 
     def logpdf(self, z: Numbers) -> Float[Array, "..."]:
+        """The log density of one value or, at a count or an exact zero, the log of its chance."""
         return self.margin.logpdf(*as_floats(z))
 
     def cdf(self, z: Numbers) -> Float[Array, "..."]:
+        """The chance that one value is at most `z`."""
         return self.margin.cdf(*as_floats(z))
 
     def quantile(self, p: Numbers) -> Float[Array, "..."]:
+        """The least value whose `cdf` is at least `p`."""
         return self.margin.quantile(p)
 
     def normal_score(self, z: Numbers) -> Float[Array, "..."]:
@@ -110,10 +116,12 @@ class WithMargin(Model):  # type: ignore[misc]
 
     @property
     def mean(self) -> Float[Array, "..."]:
+        """The mean of a value, where the covariates are 0 and the exposure is 1."""
         return self.margin.mean
 
     @property
     def variance(self) -> Float[Array, "..."]:
+        """The variance of a value, where the covariates are 0 and the exposure is 1."""
         return self.margin.variance
 
     def covariance(self, h: Separation) -> Float[Array, "..."]:

@@ -22,18 +22,24 @@ _SMALLEST_GROUP = 8  # places, whose nearest then lie about a fifth of a square 
 
 
 class Mixed(PairRule):
-    """The pairs of `near`, and for each site `far` partners at growing distances.
+    """The rule that takes the pairs of `near`, and `far` partners a site at growing distances.
 
-    For each of these, the places are dealt at random into groups, and each takes the nearest in
-    its own group. The number of groups grows geometrically, so that the lags spread evenly over
-    the logarithm of distance. The sample does not depend on the order of the rows. Where
-    distances tie, as on a grid, a rotation of the sites may give another sample.
+    Near pairs cannot see a range that is many times their length, and these can. For each far
+    partner, the places are dealt at random into groups, and each takes the nearest in its own
+    group. The number of groups grows geometrically, so that the lags spread evenly over the
+    logarithm of distance. The sample does not depend on the order of the rows. Where distances tie,
+    as on a grid, a rotation of the sites may give another sample.
 
     Args:
         near: The rule for the near pairs, by default `Nearest(10)`. Its `weight` serves all pairs.
         far: The number of longer lags of each site, each of which adds about 0.7 pairs a site.
         max_pairs: More pairs than this are refused.
         seed: Another seed gives another sample.
+
+    Example:
+        >>> data = sk.Data(np.sin(np.arange(200.0)), sk.Sites(x=np.arange(200.0)))
+        >>> bool(sk.Mixed(sk.Nearest(2), far=3).select(data).distance.max() > 10)
+        True
     """
 
     near: PairRule

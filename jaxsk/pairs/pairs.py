@@ -18,14 +18,22 @@ from jaxsk.data.arrays import as_numbers, as_selection, select
 
 
 class Pairs(eqx.Module):
-    """Unordered pairs of observations, each of which serves every replicate.
+    """The unordered pairs of observations that a composite likelihood sums over.
 
-    Attributes:
-        i, j: The positions of the two sites.
+    A rule such as `Nearest` selects them, or you give your own. Each serves every replicate. The
+    arguments are kept as attributes.
+
+    Args:
+        i, j: The positions of the two sites in `data.sites`.
         distance: The distance between them.
-        weight: The pair's weight in the likelihood. Equal weights take no memory.
+        weight: Each pair's weight in the likelihood, 1 by default. Equal weights take no memory.
         components: For several variables, the variable at site `i` and that at site `j`.
         n_sites: How many sites the data had from which the pairs were chosen, if that is known.
+
+    Example:
+        >>> pairs = sk.Pairs([0, 1], [1, 2], distance=[1.0, 1.5])
+        >>> pairs.with_weights(lambda h: 1 - h / 2).weight.tolist()
+        [0.5, 0.25]
     """
 
     i: Int[np.ndarray, " pairs"]

@@ -33,7 +33,20 @@ Weight: TypeAlias = Callable[[np.ndarray], Any] | None
 
 
 class PairRule(eqx.Module):
-    """A way to choose pairs. A subclass writes `select`."""
+    """The base of every rule that chooses the pairs of a composite likelihood.
+
+    A subclass writes `select`, which takes data and gives `Pairs`. `fit` takes any rule as
+    `pairs=`.
+
+    Example:
+        >>> class Consecutive(sk.PairRule):
+        ...     def select(self, data):
+        ...         i = np.arange(len(data.sites) - 1)
+        ...         return sk.Pairs(i, i + 1, data.sites.distance(i, i + 1))
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> Consecutive().select(data).distance.tolist()
+        [1.0, 1.5]
+    """
 
     @abc.abstractmethod
     def select(self, data: Data) -> Pairs:
@@ -45,7 +58,7 @@ class PairRule(eqx.Module):
 
 
 class Cutoff(PairRule):
-    """Every pair within a distance, those at that distance included.
+    """The rule that takes every pair of sites within a distance, those at that distance included.
 
     Args:
         d: The distance, in the unit of the sites. For several variables, a symmetric matrix gives
@@ -54,6 +67,11 @@ class Cutoff(PairRule):
         time: For sites with times, the greatest time lag, which for dates is in days. By default
             there is none. Observations at one place and different times make a pair.
         weight: A function from an array of distances to the weights of those pairs.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> sorted(sk.Cutoff(2.0).select(data).distance.tolist())
+        [1.0, 1.5]
     """
 
     d: float | tuple[tuple[float, ...], ...] = eqx.field(static=True)
@@ -134,15 +152,20 @@ class Cutoff(PairRule):
 
 
 class Nearest(PairRule):
-    """Each observed site with its `k` nearest at other places, and any that tie with the last.
+    """The rule that pairs each site with its `k` nearest at other places, and any that tie.
 
-    Where sites have times, the typical step from one place to the next counts as much as two
-    typical steps in time, and the same place at another time is a neighbour.
+    It is the default of `fit`. Where sites have times, the typical step from one place to the next
+    counts as much as two typical steps in time, and the same place at another time is a neighbour.
 
     Args:
         k: The number of neighbours. Scattered sites give about 0.6·k pairs each.
         max_pairs: More pairs than this are refused, before they are stored.
         weight: A function from an array of distances to the weights of those pairs.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> sorted(sk.Nearest(1).select(data).distance.tolist())
+        [1.0, 1.5]
     """
 
     k: int = eqx.field(static=True)

@@ -33,10 +33,19 @@ def axes_for(ax: Axes | None) -> Axes:
 
 @contextlib.contextmanager
 def figure_file(path: Any, size: tuple[float, float] = (7.0, 5.5)) -> Iterator[Figure]:
-    """Yields a figure of this size in inches, and then writes it whole, with no need of a display.
+    """A context that yields a figure and then writes it whole, with no need of a display.
 
-    The name's ending, such as `.png`, `.pdf` or `.svg`, gives the format. It and the folder are
-    checked before the block runs.
+    Args:
+        path: The file. Its ending, such as `.png`, `.pdf` or `.svg`, gives the format. It and the
+            folder are checked before the block runs.
+        size: The width and the height, in inches.
+
+    Yields:
+        An empty matplotlib figure.
+
+    Example:
+        >>> with sk.plots.figure_file("line.png", size=(3, 2)) as figure:
+        ...     lines = figure.subplots().plot([0, 1], [0, 1])
     """
     figure, kind = Figure(figsize=size, layout="constrained"), picture_format(path)
     with atomic_path(path) as temporary:

@@ -25,13 +25,21 @@ _LAGS = 24  # pairs over which it is averaged instead, where direction or time m
 def variogram(
     data: Source, ax: Axes | None = None, *, variable: Any = None, **options: Any
 ) -> Axes:
-    """The empirical variogram, with larger dots for more pairs, and a fit's own as a curve.
+    """Plots the empirical variogram, and that of a fit as a curve. Larger dots hold more pairs.
 
     Args:
         data: Data, or a fit, whose covariate effect is then taken out.
         ax: Where to draw. The default is a new figure. Several calls may share one.
         variable: Which variable. The default is the first.
         options: Those of `sk.variogram`, such as `max_distance`, `direction` or `components`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> ax = sk.plots.variogram(data, max_distance=20.0)
     """
     options = {"components": variable, "max_pairs": 20_000_000} | options
     with warnings.catch_warnings():  # the legend says so
@@ -96,10 +104,25 @@ def h_scatter(
     replicate: Any = None,
     max_pairs: int = 20_000,
 ) -> Axes:
-    """Each value against those of its `order` nearest neighbours.
+    """Plots each value against those of its nearest neighbours.
 
-    For a fit, contours enclose 50, 90 and 99% of its pair density, averaged over the distances of
-    these pairs. The arguments are those of `sk.h_scatter`.
+    A Gaussian field gives an ellipse, and one with spatial outliers an X. For a fit, contours
+    enclose 50, 90 and 99% of its pair density, averaged over the distances of these pairs.
+
+    Args:
+        data: Data, or a fit, whose covariate effect is then taken out.
+        ax: Where to draw. The default is a new figure.
+        order: How many neighbours each value has.
+        variable, replicate: Which variable (the first by default) and replicate (all by default).
+        max_pairs: About how many points are drawn, at most.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> ax = sk.plots.h_scatter(data, order=2)
     """
     ax, order = (None, ax) if isinstance(ax, int) else (ax, order)  # as in sk.h_scatter(data, 5)
     choice = {"variable": variable, "replicate": replicate, "max_pairs": max_pairs}

@@ -24,10 +24,26 @@ def exceedance(
     sites: bool = True,
     **style: Any,
 ) -> Axes:
-    """The chance that a new value is above `level`, which is in the data's units.
+    """Maps the chance that a new value is above a level.
 
-    `average` shows the mean over the replicates, such as the expected share of days above the
-    level. The other arguments are those of `prediction`.
+    Args:
+        prediction: What `predict` returned.
+        level: The threshold, in the data's units.
+        ax: Where to draw. The default is a new figure.
+        variable, replicate, time: Which to show, by name or label. The default is the first.
+        average: Shows the mean over the replicates, such as the expected share of days above the
+            level.
+        sites: Whether to mark the sites of the data, if there are at most 5,000.
+        style: For matplotlib, such as `cmap`, `vmin` and `vmax`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> prediction = sk.predict(model, data, sk.grid(data, 20))
+        >>> ax = sk.plots.exceedance(prediction, 1.0)
     """
     view, above = View(prediction, variable, replicate, time, sites), as_levels(level, "level")
     if above.ndim:

@@ -45,7 +45,7 @@ def data_map(
     outliers: bool = True,
     **style: Any,
 ) -> Axes:
-    """The observations, with a ring around each that `sk.outliers` finds.
+    """Maps the observations, with a ring around each that `sk.outliers` finds.
 
     Args:
         data: Data, or a fit, whose outliers are those of the data less their covariate effect.
@@ -53,6 +53,14 @@ def data_map(
         variable, replicate, time: Which to show, by name or label. The default is the first.
         outliers: Whether to mark them.
         style: For matplotlib, such as `cmap`, `vmin` and `vmax`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> ax = sk.plots.data_map(data)
     """
     shown, when = at_time(data_of(data).sites, time)
     source, data = residuals(data).at(shown), data_of(data).at(shown)
@@ -94,10 +102,24 @@ def prediction(
     sites: bool = True,
     **style: Any,
 ) -> Axes:
-    """The predictive mean: on a line, with a band that holds a new value with chance `level`.
+    """Maps the predictive mean. Empty cells are grey, and on a line the mean has a band.
 
-    On a map, `sites` marks those of the data, up to 5,000, and empty cells are grey. The other
-    arguments are those of `data_map`.
+    Args:
+        prediction: What `predict` returned.
+        ax: Where to draw. The default is a new figure.
+        variable, replicate, time: Which to show, by name or label. The default is the first.
+        level: On a line, the chance that the band holds a new value.
+        sites: Whether to mark the sites of the data, if there are at most 5,000.
+        style: For matplotlib, such as `cmap`, `vmin` and `vmax`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> prediction = sk.predict(model, data, sk.grid(data, 20))
+        >>> ax = sk.plots.prediction(prediction)
     """
     view, chance = View(prediction, variable, replicate, time, sites), as_numbers(level, "level")
     if chance.ndim or not 0 < chance < 1:
@@ -121,7 +143,24 @@ def prediction_error(
     sites: bool = True,
     **style: Any,
 ) -> Axes:
-    """The predictive standard deviation. The arguments are those of `prediction`."""
+    """Maps the predictive standard deviation.
+
+    Args:
+        prediction: What `predict` returned.
+        ax: Where to draw. The default is a new figure.
+        variable, replicate, time: Which to show, by name or label. The default is the first.
+        sites: Whether to mark the sites of the data, if there are at most 5,000.
+        style: For matplotlib, such as `cmap`, `vmin` and `vmax`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> prediction = sk.predict(model, data, sk.grid(data, 20))
+        >>> ax = sk.plots.prediction_error(prediction)
+    """
     view = View(prediction, variable, replicate, time, sites)
     colors = {"cmap": "magma_r"} if len(view.where) == 2 else {"color": FITTED}
     return view.draw(ax, prediction.sd, f"standard error of {view.name}", colors | style)

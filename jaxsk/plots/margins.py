@@ -36,7 +36,7 @@ def histogram(
     replicate: Any = None,
     bins: Any = None,
 ) -> Axes:
-    """The values, with the Gaussian density of their mean and variance and a fit's own density.
+    """Plots a histogram of the values, beside the Gaussian density and that of a fit.
 
     Args:
         data: Data, or a fit, whose covariate effect is then taken out. A copula, or a fit of
@@ -44,6 +44,14 @@ def histogram(
         ax: Where to draw. The default is a new figure.
         variable, replicate: Which variable (the first by default) and replicate (all by default).
         bins: How many bins, or their edges.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> ax = sk.plots.histogram(data)
     """
     values, k = _sample(data_of(data) if shows_latent(data) else data, variable, replicate)
     try:
@@ -72,10 +80,22 @@ def histogram(
 def qq(
     data: Source, ax: Axes | None = None, *, variable: Any = None, replicate: Any = None
 ) -> Axes:
-    """The sorted values against the quantiles of a fit's margin, or else of a Gaussian.
+    """Plots the sorted values against the quantiles of a fit's margin, or else of a Gaussian.
 
-    The arguments are those of `histogram`. Of many values, the tails are drawn whole and the
-    middle is thinned.
+    Of many values, the tails are drawn whole and the middle is thinned.
+
+    Args:
+        data: Data, or a fit, whose covariate effect is then taken out.
+        ax: Where to draw. The default is a new figure.
+        variable, replicate: Which variable (the first by default) and replicate (all by default).
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> ax = sk.plots.qq(data)
     """
     values, k = _sample(data, variable, replicate)
     n, tail = len(values), np.arange(min(_TAIL, len(values)))
@@ -102,9 +122,10 @@ def pit(
     variable: Any = None,
     bins: int = 10,
 ) -> Axes:
-    """A histogram of the predictive cdf at the observations, which is flat for honest laws.
+    """Plots a histogram of the probability integral transform (PIT), to check calibration.
 
-    A U shape means that the laws are too narrow, and a hump that they are too wide.
+    That is the predictive cdf at each observation, and is flat where the predictive distributions
+    are right. A U shape means that they are too narrow, and a hump that they are too wide.
 
     Args:
         scored: A prediction; or what `scores` or `cross_validate` gave; or the PIT values.
@@ -113,6 +134,15 @@ def pit(
         variable: Which variable: by name for a prediction, and else by its position on the last
             axis. The default is all together.
         bins: How many bins.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> ax = sk.plots.pit(sk.cross_validate(result))
     """
     if isinstance(observed, Axes) and ax is None:  # the second argument of every other plot
         observed, ax = None, observed

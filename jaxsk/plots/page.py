@@ -22,7 +22,7 @@ def overview(
     replicate: Any = None,
     **options: Any,
 ) -> FigureBase:
-    """The map, variogram, histogram, QQ plot and h-scatterplot of data or of a fit.
+    """Draws the map, variogram, histogram, QQ plot and h-scatterplot of data or of a fit.
 
     Args:
         data: Data, or a fit, whose curves are then drawn too.
@@ -30,6 +30,14 @@ def overview(
         variable: Which variable. The default is the first.
         replicate: Which one the map shows. The other plots pool them all.
         options: Those of `sk.variogram`, such as `max_distance`.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> figure = sk.plots.overview(data)
     """
     k = find_variable(data_of(data), variable)
     figure = new_figure(PAGE) if figure is None else figure

@@ -28,7 +28,7 @@ def parameters(
     sites: Sites | None = None,
     **style: Any,
 ) -> Any:
-    """A map of each parameter that varies by site. A warp gets one for each of its axes.
+    """Maps each parameter that varies by site. A warp gets a map for each of its axes.
 
     Args:
         result: What `fit` or `auto` returned.
@@ -41,6 +41,13 @@ def parameters(
 
     Returns:
         The axes, in an array.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential(), loc=sk.Linear("x")), data)
+        >>> sk.plots.parameters(result).size
+        1
     """
     result = getattr(result, "result", result)
     expect(result, FitResult, "fit(model, data)")

@@ -44,13 +44,17 @@ def report(
     quantiles: Any = (0.05, 0.95),
     exceedance: Any = (),
 ) -> None:
-    """Writes a page with the maps, the data, the candidates, the variogram and the calibration.
+    """Writes an HTML page of the maps, the data, the candidates, the variogram and the PIT.
 
     Args:
         chosen: What `auto` returned.
         prediction: Its prediction, usually on a grid.
         path: The HTML file. If the write fails, an older one stays whole.
         quantiles, exceedance: Chances and levels, each of which adds a map.
+
+    Example:
+        >>> chosen = sk.auto(sk.Data(np.sin(np.arange(15.0)), sk.Sites(x=np.arange(15.0))))
+        >>> sk.plots.report(chosen, chosen.predict(sk.Sites(x=[2.5, 7.5])), "report.html")
     """
     expect(chosen, AutoResult, "auto(data)")
     expect(prediction, Prediction, "auto(data).predict(grid(data))")

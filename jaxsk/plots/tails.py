@@ -23,13 +23,23 @@ _POINTS = 30  # on a fitted curve
 def tail_dependence(
     data: Source, ax: Axes | None = None, *, measure: str = "chi", **options: Any
 ) -> Axes:
-    """Empirical χ by distance, with larger dots for more exceedances, and a fit's own as a curve.
+    """Plots the empirical tail dependence χ by distance, and that of a fit as a curve.
+
+    Larger dots hold more exceedances.
 
     Args:
         data: Data, or a fit, whose covariate effect is then taken out.
         ax: Where to draw. The default is a new figure. Several calls may share one.
         measure: `"chi"` or `"extremal_coefficient"`.
         options: Those of `sk.tail_dependence`, such as `level`, `max_distance` or `variable`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> ax = sk.plots.tail_dependence(data, level=0.8)
     """
     _check_measure(measure)
     frame = diagnostics.tail_dependence(data, **options)
@@ -48,9 +58,20 @@ def tail_dependence(
 def tail_dependence_in_time(
     data: Source, ax: Axes | None = None, *, measure: str = "chi", **options: Any
 ) -> Axes:
-    """Empirical χ by time lag, and the curve of a posterior or of a fit with time.
+    """Plots the empirical tail dependence χ by time lag, and that of a model with time as a curve.
 
-    `options` are those of `sk.tail_dependence_in_time`, and the rest as for `tail_dependence`.
+    Args:
+        data: Data, a fit with time, or a posterior of extremes.
+        ax: Where to draw. The default is a new figure. Several calls may share one.
+        measure: `"chi"` or `"extremal_coefficient"`.
+        options: Those of `sk.tail_dependence_in_time`, such as `level` or `lags`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> days = sk.Data(np.sin(np.arange(500.0) / 10)[:, None], sk.Sites(x=[0.0]))
+        >>> ax = sk.plots.tail_dependence_in_time(days, level=0.8)
     """
     _check_measure(measure)
     frame, curve = diagnostics.tail_dependence_in_time(data, **options), None
@@ -66,9 +87,20 @@ def tail_dependence_in_time(
 
 
 def madogram(data: Source, ax: Axes | None = None, **options: Any) -> Axes:
-    """The extremal coefficient by distance from the F-madogram, beside a max-stable fit's own.
+    """Plots the extremal coefficient by distance, from the F-madogram. Larger dots hold more pairs.
 
-    `options` are those of `sk.madogram`. Larger dots stand for more pairs.
+    Args:
+        data: Maxima, with blocks such as years as their replicates; or a max-stable fit, whose own
+            curve is then drawn too.
+        ax: Where to draw. The default is a new figure.
+        options: Those of `sk.madogram`, such as `bins` or `max_distance`.
+
+    Returns:
+        The matplotlib axes.
+
+    Example:
+        >>> maxima = np.random.default_rng(0).gumbel(size=(50, 8))
+        >>> ax = sk.plots.madogram(sk.Data(maxima, sk.Sites(x=np.arange(8.0))))
     """
     frame, ax = diagnostics.madogram(data, **options), axes_for(ax)
     sizes = 8 + 40 * np.sqrt(frame["count"] / frame["count"].max())

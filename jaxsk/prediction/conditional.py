@@ -49,7 +49,7 @@ def simulate_conditional(
     particles: int | None = None,
     progress: bool | None = None,
 ) -> Data:
-    """Draws new observations at all the sites together, from their law given the data.
+    """Draws new observations at all the sites together, from their distribution given the data.
 
     With no nugget, every draw has the datum at an observed site. The parameters are taken as known.
 
@@ -60,9 +60,21 @@ def simulate_conditional(
         key: A JAX random key, such as `jax.random.key(0)`.
         draws: The number of independent draws. `None` gives one, shaped like a prediction's mean.
             With R replicates in the data, replicate k of the result follows their k mod R.
-        neighbors: As for `predict`. For a sampled law, they include the targets already drawn.
-        particles: The effort for each value of a sampled law, 32 by default.
+        neighbors: As for `predict`. For a sampled distribution, they include the targets already
+            drawn.
+        particles: The effort for each value of a sampled distribution, 32 by default.
         progress: Whether to show a progress bar. By default a long job does, in a terminal.
+
+    Returns:
+        The simulated values at the targets, with one replicate a draw.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> targets = sk.Sites(x=[1.0, 2.0])
+        >>> drawn = sk.simulate_conditional(model, data, targets, key=jax.random.key(0), draws=3)
+        >>> drawn.values[:, 0].round(3).tolist()  # the first target was observed
+        [-0.1, -0.1, -0.1]
     """
     sites = sites.sites if isinstance(sites, Data) else sites
     expect(sites, Sites, "Sites(x=…, y=…) or grid(data)")

@@ -41,7 +41,7 @@ def predict(
     noise: bool = True,
     uncertainty: Any = None,
 ) -> Prediction:
-    """The law of a new observation at each site, for each replicate and variable of the data.
+    """Predicts the distribution of a new observation at each site, for each replicate and variable.
 
     With no nugget, an observed site gets its datum and variance 0. With one, it gets a smoothed
     value. The parameters are taken as known, unless `uncertainty` is given.
@@ -51,15 +51,16 @@ def predict(
         data: The observations. Each replicate is predicted from its own.
         sites: The targets, with the covariates that the model uses. Those in another CRS are
             reprojected. The cells of a grid that are masked or lack a covariate get NaN.
-        method: `"linear"` is simple kriging, or cokriging, and gives Gaussian laws.
+        method: `"linear"` is simple kriging, or cokriging, and gives Gaussian distributions.
             `"optimal"` is the field's own conditional law: exact for a Gaussian field or a
             transform of one, and else sampled, with the error of each mean in `mc_error`.
-            Unless told, a `Copula`, or any model of censored data, gets its own law.
-        neighbors: How many of the nearest places serve a target, for each variable. `None` uses
-            all the data while that is cheap, and else the nearest 40; for a sampled law, 20.
+            Unless told, a `Copula`, or any model of censored data, gets its own distribution.
+        neighbors: How many of the nearest places serve a target, for each variable. `None` uses all
+            the data while that is cheap, and else the nearest 40; for a sampled distribution, 20.
             `Spread(100)` takes them at several distances, which suits targets in large gaps.
-        key: For a sampled law. Without one, every call uses the same random numbers.
-        particles: The effort for a sampled law, 256 by default. Four times as many halve its error.
+        key: For a sampled distribution. Without one, every call uses the same random numbers.
+        particles: The effort for a sampled distribution, 256 by default. Four times as many halve
+            its error.
         progress: Whether to show a progress bar. By default a long job does, in a terminal.
         noise: `False` leaves the nugget out of the targets, and so predicts the smooth signal.
         uncertainty: `"trend"` takes the mean and the covariates' slopes as unknown, which gives

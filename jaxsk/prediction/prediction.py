@@ -28,7 +28,7 @@ _ROWS_SHOWN = 10
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
-    """The law of a new observation at each target.
+    """What `predict` returns: the distribution of a new observation at each target.
 
     Arrays are shaped (targets,), with a first axis of replicates and a last one of variables where
     the data have them. An argument of a method is a number, or an array that broadcasts to that
@@ -38,14 +38,21 @@ class Prediction:
         law: The distributions.
         sites: The targets.
         name, variables, replicate_labels: Those of the data.
-        method: How the laws were found.
+        method: How the distributions were found.
         neighbors: How many of the nearest places served a target; `None` if all did.
         mc_error: Under `"optimal"`, the Monte Carlo standard error of each mean, which is 0 for an
-            exact law. `None` under `"linear"`.
-        particles: How many served a target, if the laws were sampled.
+            exact distribution. `None` under `"linear"`.
+        particles: How many served a target, if the distributions were sampled.
         notes: What else the summary says.
         data_sites: The sites of the data, which maps show.
         cautions: Warnings that the first call for a quantile or a chance gives.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> prediction = sk.predict(model, data, sk.Sites(x=[2.0]))
+        >>> prediction.quantile([0.05, 0.95]).round(2).tolist()
+        [[-0.2], [1.66]]
     """
 
     law: Law
@@ -69,14 +76,17 @@ class Prediction:
 
     @property
     def mean(self) -> Values:
+        """The predictive mean at each target."""
         return self.law.mean
 
     @property
     def variance(self) -> Values:
+        """The predictive variance at each target, which under kriging is the kriging variance."""
         return self.law.variance
 
     @property
     def sd(self) -> Values:
+        """The predictive standard deviation at each target."""
         return np.sqrt(self.variance)
 
     def quantile(self, p: Any) -> Values:

@@ -52,7 +52,9 @@ class Row(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class AutoResult:
-    """The models that `auto` chose, and how well they predict.
+    """The models that `auto` chose for a map, and how well they predict.
+
+    `predict` gives the map, `summary` explains the choice, and `table` lists the candidates.
 
     Attributes:
         data: The observations, as they were given.
@@ -62,6 +64,11 @@ class AutoResult:
         rows: Those of `table`.
         scores: Those of `sk.scores`, for each site predicted from the others. `skill` is the share
             by which the CRPS is below that of the values' own histogram.
+
+    Example:
+        >>> chosen = sk.auto(sk.Data(np.sin(np.arange(15.0)), sk.Sites(x=np.arange(15.0))))
+        >>> chosen.predict(sk.Sites(x=[2.5, 7.5])).mean.shape
+        (2,)
     """
 
     data: Data

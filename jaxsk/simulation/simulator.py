@@ -44,7 +44,7 @@ def simulate(
     """Draws the model's field at the sites. The same arguments give the same draw.
 
     Args:
-        model: Any model that has a `construct`, or whose joint laws are Gaussian.
+        model: Any model that has a `construct`, or whose joint distributions are Gaussian.
         sites: Where to draw, with the covariates of the model.
         key: A JAX random key, such as `jax.random.key(0)`.
         draws: The number of independent replicates. `None` gives values with no axis of
@@ -54,6 +54,14 @@ def simulate(
             `"auto"` takes the first of these that suits. Max-stable draws are always exact.
         neighbors: How many earlier sites `"sequential"` conditions each site on.
         variables: The names of the variables: `"value"`, or `"value_0"`, `"value_1"`, … by default.
+
+    Returns:
+        The simulated values at the sites, as data that `fit` takes.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0)).values.shape
+        (200,)
     """
     expect(sites, Sites, "Sites(x=…, y=…) or data.sites")
     key, draws = as_key(key), _count_draws(draws, sites)

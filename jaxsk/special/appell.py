@@ -41,11 +41,23 @@ def appell_f4(
     x: Float[ArrayLike, "..."],
     y: Float[ArrayLike, "..."],
 ) -> Float[Array, "..."]:
-    """F₄ = Σ (a)ₘ₊ₙ(b)ₘ₊ₙ/((c₁)ₘ(c₂)ₙ) · xᵐyⁿ/(m!·n!), for √|x| + √|y| < 1.
+    """Appell's function F₄ = Σ (a)ₘ₊ₙ(b)ₘ₊ₙ/((c₁)ₘ(c₂)ₙ) · xᵐyⁿ/(m!·n!).
 
-    None of c₁, c₂ and c₁ + c₂ may be 0 or a negative integer. Outside this domain, within about
-    2e-5 of its edge (2e-3 in float32), and where cancellation would leave an error above
-    1e-10·max(1, |F₄|), concrete input raises `InputError` and traced input gives NaN.
+    Outside its domain, within about 2e-5 of the domain's edge (2e-3 in float32), and where
+    cancellation would leave an error above 1e-10·max(1, |F₄|), concrete input raises `InputError`
+    and traced input gives NaN.
+
+    Args:
+        a, b: The upper parameters.
+        c1, c2: The lower ones. None of c₁, c₂ and c₁ + c₂ may be 0 or a negative integer.
+        x, y: The arguments, with √|x| + √|y| < 1.
+
+    Returns:
+        F₄, in the broadcast shape of the arguments and in the caller's precision.
+
+    Example:
+        >>> round(float(sk.special.appell_f4(1.0, 1.0, 1.0, 1.0, 0.2, 0.0)), 4)  # 1/(1 − x)
+        1.25
     """
     message = (
         "appell_f4 needs √|x| + √|y| clearly below 1, none of c1, c2 and c1 + c2 equal to 0 or a "

@@ -17,10 +17,20 @@ _OUT_OF_RANGE = 800.0  # a log beyond this overflows or underflows in any precis
 
 @jax.jit
 def bessel_k(order: Float[ArrayLike, "..."], x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """K_ν(x) = ∫₀^∞ cosh(νt)·exp(−x·cosh t) dt, for any real `order` ν and x > 0.
+    """The modified Bessel function of the second kind, K_ν(x) = ∫₀^∞ cosh(νt)·exp(−x·cosh t) dt.
 
-    The arguments broadcast, and it can be differentiated any number of times in both. It is
-    infinite at x = 0, and NaN for x < 0.
+    It can be differentiated any number of times in both arguments.
+
+    Args:
+        order: ν, any real number.
+        x: Positive. The result is infinite at 0, and NaN below it.
+
+    Returns:
+        K_ν(x), in the broadcast shape of the arguments and in the caller's precision.
+
+    Example:
+        >>> round(float(sk.special.bessel_k(0.5, 1.0)), 4)
+        0.4611
     """
     return _derivative(0, *jnp.broadcast_arrays(*as_floats(order, x)))
 

@@ -150,7 +150,20 @@ def check_correlation(r: Float[ArrayLike, "..."]) -> None:
 def log_bvn_cdf(
     a: Float[ArrayLike, "..."], b: Float[ArrayLike, "..."], r: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """log P(X ≤ a, Y ≤ b) for standard normal X and Y with correlation r in [−1, 1]."""
+    """log P(X ≤ a, Y ≤ b) for standard normal X and Y, which keeps its digits far in the tails.
+
+    Args:
+        a, b: The upper ends, which may be infinite.
+        r: The correlation of X and Y, in [−1, 1].
+
+    Returns:
+        The log of the chance, in the broadcast shape of the arguments and in the caller's
+        precision.
+
+    Example:
+        >>> round(float(sk.special.log_bvn_cdf(-20.0, -20.0, 0.0)), 1)
+        -407.8
+    """
     check_correlation(r)
     return _log_bvn_cdf(*as_floats(a, b, r))
 
@@ -158,5 +171,17 @@ def log_bvn_cdf(
 def bvn_cdf(
     a: Float[ArrayLike, "..."], b: Float[ArrayLike, "..."], r: Float[ArrayLike, "..."]
 ) -> Float[Array, "..."]:
-    """P(X ≤ a, Y ≤ b) for standard normal X and Y with correlation r in [−1, 1]."""
+    """The bivariate normal distribution function, P(X ≤ a, Y ≤ b) for standard normal X and Y.
+
+    Args:
+        a, b: The upper ends, which may be infinite.
+        r: The correlation of X and Y, in [−1, 1].
+
+    Returns:
+        The chance, in the broadcast shape of the arguments and in the caller's precision.
+
+    Example:
+        >>> round(float(sk.special.bvn_cdf(0.0, 0.0, 0.5)), 4)
+        0.3333
+    """
     return jnp.exp(log_bvn_cdf(a, b, r))

@@ -42,14 +42,23 @@ def hyp2f1(
     c: Float[ArrayLike, "..."],
     x: Float[ArrayLike, "..."],
 ) -> Float[Array, "..."]:
-    """₂F₁(a, b; c; x) = Σ (a)ₙ(b)ₙ/(c)ₙ · xⁿ/n!, continued to all finite x ≤ 1.
+    """Gauss's hypergeometric function ₂F₁(a, b; c; x) = Σ (a)ₙ(b)ₙ/(c)ₙ · xⁿ/n!.
 
-    At x = 1 it is infinite unless c > a + b. c must be above −50, and not 0 or a negative integer.
     A series that ends, since a or b is 0 or a negative integer, takes any x, and any c that does
-    not divide by 0 before the end.
+    not divide by 0 before the end. Outside the domain, and where cancellation would leave an error
+    above 1e-10·max(1, |F|), concrete input raises `InputError` and traced input gives NaN.
 
-    Outside this domain, and where cancellation would leave an error above 1e-10·max(1, |F|),
-    concrete input raises `InputError` and traced input gives NaN.
+    Args:
+        a, b: The upper parameters.
+        c: Above −50, and not 0 or a negative integer.
+        x: Any finite number up to 1. At 1 the result is infinite unless c > a + b.
+
+    Returns:
+        ₂F₁, in the broadcast shape of the arguments and in the caller's precision.
+
+    Example:
+        >>> round(float(sk.special.hyp2f1(1.0, 1.0, 2.0, 0.5)), 4)  # −log(1 − x)/x
+        1.3863
     """
     message = (
         "hyp2f1 needs a finite x ≤ 1, a c above −50 that is not 0 or a negative integer, and "

@@ -74,5 +74,17 @@ def lambertw_nonnegative(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
 
 
 def lambertw(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-    """W(x) for −1/e ≤ x ≤ ∞. Below, concrete input raises `InputError`; traced input gives NaN."""
+    """The principal branch of Lambert's function: the W with W·exp(W) = x.
+
+    Args:
+        x: From −1/e to ∞. Below that, concrete input raises `InputError` and traced input gives
+            NaN.
+
+    Returns:
+        W(x), shaped like `x` and in the caller's precision.
+
+    Example:
+        >>> round(float(sk.special.lambertw(np.e)), 4)
+        1.0
+    """
     return refuse_nan(_compiled(*as_floats(x)), "lambertw is real only for x ≥ −1/e", x=x)

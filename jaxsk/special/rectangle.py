@@ -55,6 +55,10 @@ def log_bvn_rectangle(
 
     Returns:
         The log of the chance, which is −∞ for an empty rectangle.
+
+    Example:
+        >>> round(float(sk.special.log_bvn_rectangle(-1.0, 1.0, -1.0, 1.0, 0.0)), 3)
+        -0.763
     """
     check_correlation(r)
     return _log_bvn_rectangle(*as_floats(lower1, upper1, lower2, upper2, r))

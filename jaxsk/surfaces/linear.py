@@ -15,7 +15,7 @@ from jaxsk.surfaces.surface import Surface
 
 
 class Linear(Surface):
-    """An intercept and a slope for each input, in the inputs' own units.
+    """A parameter that varies by site: an intercept and a slope for each input, in its own units.
 
     Args:
         names: Covariates, or the coordinates `"x"`, `"y"`, `"z"`, `"lon"`, `"lat"` and `"time"`. A

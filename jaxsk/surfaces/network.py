@@ -17,9 +17,10 @@ _USAGE = "Network(eqx.nn.MLP(2, 'scalar', 32, 2, key=key), 'x', 'y')"
 
 
 class Network(Surface):
-    """intercept + gain·`module`(inputs), of inputs that are standardised to mean 0 and sd 1.
+    """A parameter that varies by site, as a neural network or any other Equinox module computes it.
 
-    The intercept starts at 0 and the gain at 1. A fit sets them to suit the data's units, trains
+    Its value is intercept + gain·`module`(inputs), of inputs that are standardised to mean 0 and sd
+    1. The intercept starts at 0 and the gain at 1. A fit sets them to suit the data's units, trains
     the weights, and stops when the likelihood of held-out sites no longer rises. `params` holds the
     intercept, the gain and then all the weights.
 

@@ -23,11 +23,11 @@ _BORDER = 0.15  # beyond each end of an input's range, so that the surface can s
 
 
 class Smooth(Surface):
-    """A sum of products of cosines, one of each input, with a penalty on its curvature.
+    """A parameter that varies smoothly by site: a penalised spline of covariates or coordinates.
 
-    The cosines are the modes of a box a little larger than the inputs' range (Solin and Särkkä,
-    2020). Beyond that box the surface is level. The penalty is that of a thin plate, and leaves
-    only a constant free.
+    It is a sum of products of cosines, one of each input. The cosines are the modes of a box a
+    little larger than the inputs' range (Solin and Särkkä, 2020). Beyond that box the surface is
+    level. The penalty is that of a thin plate, on the curvature, and leaves only a constant free.
 
     Args:
         names: One to four covariates or coordinates, as for `Linear`.

@@ -41,10 +41,10 @@ def bootstrap(
     progress: bool | None = None,
     calibrate: bool = True,
 ) -> Uncertainty:
-    """Errors, intervals, PLIC and BLIC from refits to fields drawn from the fitted model.
+    """Standard errors and intervals by the parametric bootstrap: refits to simulated fields.
 
-    It assumes less than `godambe`, and costs one fit a draw, with nothing compiled anew. The
-    refitted values are kept as `samples`. A refit that fails is counted and left out.
+    It assumes less than `godambe`, and costs one fit a draw, with nothing compiled anew. A refit
+    that fails is counted and left out.
 
     Args:
         result: What `fit` returned.
@@ -52,6 +52,17 @@ def bootstrap(
         draws: How many fields to simulate and refit.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
         calibrate: As for `godambe`.
+
+    Returns:
+        The errors, intervals, PLIC and BLIC, with the refitted values as `samples`.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> errors = sk.bootstrap(result, key=jax.random.key(1), draws=20, calibrate=False)
+        >>> list(errors.samples)
+        ['loc', 'scale', 'nugget', 'lengthscale']
     """
     with own_settings(), Progress("Bootstrap", progress) as bar:
         estimate = Estimate(result)

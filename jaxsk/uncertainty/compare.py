@@ -27,7 +27,10 @@ def compare(
     method: str = DEFAULT_METHOD,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Ranks fits of the same data and pairs by PLIC, best first.
+    """Ranks fits of the same data and pairs, best first, by an information criterion.
+
+    That is PLIC, the pairwise likelihood information criterion: −2·loglik + 2·tr(JH⁻¹), with H and
+    J as in `godambe`. It is the composite likelihood's form of AIC, and BLIC that of BIC.
 
     Args:
         results: The fits by name. An `Uncertainty` in place of a fit is used as it is.
@@ -36,6 +39,14 @@ def compare(
     Returns:
         A frame indexed by name, with `loglik`, `n_parameters`, `effective_parameters`, `plic`,
         `delta_plic` (above the best), `blic` and `converged`.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> rival = sk.fit(sk.Gaussian(sk.Exponential(), loc=5.0), data, fixed=["loc"])
+        >>> sk.compare({"free": result, "mean of 5": rival}, key=jax.random.key(1)).index.tolist()
+        ['free', 'mean of 5']
     """
     if not isinstance(results, Mapping) or not results:
         raise InputError('compare takes fits by name, as in compare({"t": result, …}, key=key).')

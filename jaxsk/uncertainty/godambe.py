@@ -40,7 +40,7 @@ def godambe(
     progress: bool | None = None,
     calibrate: bool = True,
 ) -> Uncertainty:
-    """The covariance H⁻¹JH⁻¹ of a fit's estimates, with intervals, PLIC and BLIC.
+    """Standard errors of a fit, from the Godambe (sandwich) covariance H⁻¹JH⁻¹.
 
     H is minus the Hessian of the log likelihood, and J the variance of its gradient. Pairs overlap,
     so J is much larger than H. Where the likelihood jumps in `loc` and `beta`, as for two-piece
@@ -57,6 +57,16 @@ def godambe(
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
         calibrate: On a region only a few ranges wide, whether `"simulate"` corrects the intervals
             by up to 100 refits. They are made when an interval is first asked for.
+
+    Returns:
+        The standard errors and intervals, with the information criteria PLIC and BLIC.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> list(sk.godambe(result, key=jax.random.key(1)).std_errors)
+        ['loc', 'scale', 'nugget', 'lengthscale']
     """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)

@@ -30,13 +30,20 @@ from jaxsk.uncertainty.scores import from_simulation
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class NestedTest:
-    """The outcome of a test.
+    """The outcome of `wald_test` or `likelihood_ratio_test`.
 
     Attributes:
         statistic: Wald's quadratic form, or twice the gain in log likelihood.
         p_value: The chance of a statistic at least as large, if the smaller model is true.
         method: `"wald"`, `"weighted chi-squares"` or `"bootstrap"`.
         notes: Why that method was chosen, and what it left out.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> sk.wald_test(sk.godambe(result, key=jax.random.key(1), calibrate=False), loc=0.0).method
+        'wald'
     """
 
     statistic: float
@@ -50,10 +57,26 @@ class NestedTest:
 
 
 def wald_test(uncertainty: Uncertainty, /, **values: Any) -> NestedTest:
-    """Tests that free parameters have these values, as in `wald_test(errors, beta=0)`.
+    """Wald's test that some free parameters of a fit have given values.
 
-    One entry goes by its label: `**{"beta[altitude]": 0}`. The test agrees with `intervals`. It
-    refuses a value on a bound or at a singular point, for which use `likelihood_ratio_test`.
+    The test agrees with `Uncertainty.intervals`. It refuses a value on a bound or at a singular
+    point, for which use `likelihood_ratio_test`.
+
+    Args:
+        uncertainty: What `godambe` or `bootstrap` returned.
+        values: The values under the null hypothesis, by name, as in `beta=0`. One entry goes by its
+            label: `**{"beta[altitude]": 0}`.
+
+    Returns:
+        The statistic and its p-value.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> errors = sk.godambe(result, key=jax.random.key(1), calibrate=False)
+        >>> bool(sk.wald_test(errors, loc=5.0).p_value < 0.01)
+        True
     """
     expect(uncertainty, Uncertainty, "godambe(result, key=key)")
     result, layout = uncertainty.result, uncertainty.layout
@@ -97,13 +120,25 @@ def likelihood_ratio_test(
     """Tests a fit against that of a larger model, by twice the gain in log likelihood.
 
     With overlapping pairs that gain is not χ², but Σ λₖ·χ₁², where λ are the eigenvalues of the
-    tested block of H⁻¹JH⁻¹ relative to that of H⁻¹. Where this law fails too, as on a bound or at a
-    singular point, both models are refitted to fields drawn from the smaller one.
+    tested block of H⁻¹JH⁻¹ relative to that of H⁻¹. Where this distribution fails too, as on a
+    bound or at a singular point, both models are refitted to fields drawn from the smaller one.
 
     Args:
         null_result: The smaller model: with more fixed, fewer covariates or a simpler family.
         full_result: The larger model, on the same data and pairs.
         key, draws, progress: As for `godambe`. A bootstrap's p-value is at least 1/(draws + 1).
+
+    Returns:
+        The statistic and its p-value, with the method that gave it.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> smaller = sk.fit(sk.Gaussian(sk.Exponential(), loc=5.0), data, fixed=["loc"])
+        >>> test = sk.likelihood_ratio_test(smaller, result, key=jax.random.key(1), draws=50)
+        >>> bool(test.p_value < 0.05)
+        True
     """
     fits = on_same_pairs({"null": null_result, "full": full_result})
     check_comparable(fits)

@@ -24,7 +24,10 @@ from jaxsk.uncertainty.plausible import plausible_models
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Uncertainty:
-    """How well a fit determines its free parameters. Matrices are on their natural scale.
+    """What `godambe` and `bootstrap` return: how well a fit determines its free parameters.
+
+    It has standard errors, intervals, and the criteria PLIC and BLIC. Matrices are on the
+    parameters' natural scale.
 
     Attributes:
         result: The fit.
@@ -41,6 +44,15 @@ class Uncertainty:
         samples: The refitted values of each free parameter, along a first axis, if there are any.
         n_failed: How many refits failed, and are left out.
         calibration: What gives the `spread`, where the standard errors do not.
+
+    Example:
+        >>> sites = sk.Sites(x=np.arange(200.0))
+        >>> data = sk.simulate(sk.Gaussian(sk.Exponential(3.0)), sites, key=jax.random.key(0))
+        >>> result = sk.fit(sk.Gaussian(sk.Exponential()), data)
+        >>> errors = sk.godambe(result, key=jax.random.key(1), calibrate=False)
+        >>> lower, upper = errors.intervals(0.95)["lengthscale"]
+        >>> bool(lower < result.params["lengthscale"] < upper)
+        True
     """
 
     result: FitResult

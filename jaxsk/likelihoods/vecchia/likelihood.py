@@ -44,14 +44,22 @@ _PILOT_NEIGHBORS = 7  # of intervals, whose every term is costly
 
 @dataclasses.dataclass(frozen=True)
 class Vecchia(Likelihood):
-    """Each observation given its nearest earlier ones: nearly the full likelihood, in linear time.
+    """Vecchia's likelihood, of each observation given its nearest earlier ones.
 
-    It serves Gaussian and moment-matched models, transforms of a Gaussian field, and Gaussian
-    copulas. The chances of counts, zeros and censored values come from expectation propagation.
+    It comes close to the full likelihood, in linear time. It serves Gaussian and moment-matched
+    models, transforms of a Gaussian field, and Gaussian copulas. The chances of counts, zeros and
+    censored values come from expectation propagation.
 
     Args:
         neighbors: How many each observation is given. By default a fit takes that from
             `pairs=Nearest(k)`, or else uses 30.
+
+    Example:
+        >>> data = sk.Data([0.3, -0.1, 1.2], sk.Sites(x=[0.0, 1.0, 2.5]))
+        >>> model = sk.Gaussian(sk.Exponential(2.0))
+        >>> terms = sk.vecchia_terms(model, data, neighbors=2)
+        >>> round(float(sk.loglik(model, data, terms, sk.likelihoods.Vecchia(2))), 3)
+        -3.51
     """
 
     neighbors: int | None = None

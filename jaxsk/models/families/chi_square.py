@@ -21,11 +21,16 @@ from jaxsk.special.kibble import log_constant, ridge_logpdf
 
 
 class ChiSquare(Field):
-    """location + `scale`·W, where W is the mean of `df` squared Gaussian fields.
+    """The chi-square field: location + `scale`·W, with W the mean of `df` squared Gaussian fields.
 
     W is gamma with mean 1 and shape `df`/2, and has the square of the latent correlation. Its low
-    values are less alike than its high ones. The field exists for whole `df`; its pair density
-    exists for every `df`. Mostly it serves as the dependence of a `Copula`.
+    values are less alike than its high ones. Mostly it serves as the dependence of a `Copula`.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        df: The degrees of freedom. The field exists for whole values, and its pair density for all.
 
     Example:
         >>> weibull = sk.Copula(sk.ChiSquare(sk.Exponential(), df=2), sk.margins.Weibull())

@@ -15,7 +15,23 @@ from jaxsk.special.normal import bvn_logpdf, normal_logpdf
 
 
 class Gaussian(Field):
-    """location + `scale`·G, for a standard Gaussian field G."""
+    """The Gaussian field: location + `scale`·G, for a standard Gaussian field G.
+
+    Its covariance at a distance h is `scale`²·(1 − `nugget`)·ρ(h), so that the sill is `scale`².
+
+    Args:
+        latent: The correlation ρ of G, such as `Exponential()`.
+        loc, beta: The mean is `loc + covariates @ beta`.
+        scale: The standard deviation.
+        nugget: The share of the variance, in [0, 1), that two different observations never have in
+            common.
+        nugget_on: As for `Field`. It makes no difference in this family.
+
+    Example:
+        >>> model = sk.Gaussian(sk.Exponential(2.0), loc=10.0, scale=3.0, nugget=0.5)
+        >>> float(model.variance), float(model.covariance(0.0))
+        (9.0, 4.5)
+    """
 
     is_gaussian: ClassVar[bool] = True
     transforms_gaussian: ClassVar[bool] = True

@@ -20,9 +20,20 @@ MEAN_ABS = math.sqrt(2 / math.pi)  # E|X|
 
 
 class SkewGaussian(Field):
-    """location + `skew`·|X| + `scale`·Y, for independent standard Gaussian fields X and Y.
+    """The skew-Gaussian field, for moderate skewness with light tails.
 
-    `skew` is in the units of the data, and a positive one gives a long right tail.
+    It is location + `skew`·|X| + `scale`·Y, for independent standard Gaussian fields X and Y. Its
+    skewness stays within ±0.995.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        skew: In the units of the data. A positive one gives a long right tail.
+
+    Example:
+        >>> round(float(sk.SkewGaussian(sk.Exponential(), skew=2.0).mean), 3)
+        1.596
     """
 
     skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)

@@ -21,11 +21,23 @@ from jaxsk.special.skew_student_pair import skew_student_pair_logpdf
 
 
 class SkewT(Field):
-    """location + `scale`·(`skew`·|X| + √(1 − `skew`²)·Y)/√W, with W as in `StudentT`.
+    """The skew-t field, for skewness and heavy tails together (Bevilacqua et al., 2021).
 
-    A positive `skew` gives a longer right tail. The field exists for whole `df`; its pair density
-    exists for every `df` > 2. That density is a double integral, which makes this the slowest
+    It is location + `scale`·(`skew`·|X| + √(1 − `skew`²)·Y)/√W, with X and Y as in `SkewGaussian`
+    and W as in `StudentT`. Its pair density is a double integral, which makes this the slowest
     family to fit: `MomentMatched(SkewT(…))` is a fast approximation.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        skew: In (−1, 1). A positive one gives a longer right tail.
+        df: The degrees of freedom, above 2. The field exists for whole values, and its pair density
+            for all.
+
+    Example:
+        >>> list(sk.SkewT(sk.Exponential(), skew=0.8, df=5).params)
+        ['loc', 'scale', 'nugget', 'skew', 'df', 'lengthscale']
     """
 
     skew: Parameter = parameter(0.0, Interval(-1.0, 1.0), null=0.0)

@@ -19,10 +19,21 @@ from jaxsk.special.student_pair import student_pair_logpdf
 
 
 class StudentT(Field):
-    """location + `scale`·G/√W, where W is the mean of `df` squared Gaussian fields.
+    """The t field, for heavy tails whose outliers come in patches (Bevilacqua et al., 2021).
 
-    The margin is Student's t. W varies over space, so that outliers come in patches. The field
-    exists for whole `df`; its pair density exists for every `df` > 2.
+    It is location + `scale`·G/√W, where G is a standard Gaussian field and W the mean of the
+    squares of `df` more. The value at a site has Student's t distribution.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        df: The degrees of freedom, above 2. The field exists for whole values, and its pair density
+            for all.
+
+    Example:
+        >>> round(float(sk.StudentT(sk.Exponential(), scale=3.0, df=4).variance), 3)
+        18.0
     """
 
     df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)

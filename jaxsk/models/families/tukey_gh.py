@@ -23,11 +23,23 @@ _SMALL = 0.25  # below this, (eˣ − 1)/x comes from its series
 
 
 class TukeyGH(TransformedGaussian):
-    """location + `scale`·(exp(`skew`·G) − 1)/`skew`·exp(`tail`·G²/2), for a Gaussian field G.
+    """Tukey's g-and-h field, for any skewness with heavy tails (Xu and Genton, 2017).
 
-    The location is the median, and a positive `skew` leans right. With no `skew` this is `TukeyH`.
-    With no `tail` it is log-Gaussian, and ends at location − `scale`/`skew`. Beyond that end the
-    log density is finite but hugely negative, so that its gradient leads a fit back.
+    It is location + `scale`·(exp(`skew`·G) − 1)/`skew`·exp(`tail`·G²/2), for a standard Gaussian
+    field G. The location is the median. With no `skew` this is `TukeyH`. With no `tail` it is
+    log-Gaussian, and ends at location − `scale`/`skew`. Beyond that end the log density is finite
+    but hugely negative, so that its gradient leads a fit back.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        skew: Tukey's g, in (−5, 5). A positive one gives a longer right tail.
+        tail: Tukey's h, in [0, ½). The larger, the heavier the tails.
+
+    Example:
+        >>> list(sk.TukeyGH(sk.Exponential(), skew=0.5, tail=0.1).params)
+        ['loc', 'scale', 'nugget', 'skew', 'tail', 'lengthscale']
     """
 
     skew: Parameter = parameter(0.0, Interval(-5.0, 5.0), null=0.0)

@@ -20,9 +20,20 @@ TAILS = Interval(0.0, 0.5, closed="lower")  # those that leave a finite variance
 
 
 class TukeyH(TransformedGaussian):
-    """location + `scale`·G·exp(`tail`·G²/2), for a standard Gaussian field G.
+    """Tukey's h field, for symmetric heavy tails at little cost (Xu and Genton, 2017).
 
-    The margin is symmetric, and has moments of the orders below 1/`tail`.
+    It is location + `scale`·G·exp(`tail`·G²/2), for a standard Gaussian field G, and has moments of
+    the orders below 1/`tail`.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        tail: Tukey's h, in [0, ½). The larger, the heavier the tails.
+
+    Example:
+        >>> round(float(sk.TukeyH(sk.Exponential(), tail=0.25).variance), 3)
+        2.828
     """
 
     tail: Parameter = parameter(0.1, TAILS, null=0.0)

@@ -19,9 +19,21 @@ from jaxsk.special.normal import bvn_logpdf
 
 
 class TwoPieceGaussian(TwoPiece):
-    """location + `scale`·|G|·K, where K is 1 − `skew` or −(1 + `skew`): see `TwoPiece`.
+    """The two-piece Gaussian field, for skewness and local outliers (Bevilacqua et al., 2022).
 
-    A positive `skew` leans **left**. A value on its location counts as above it.
+    It is location + `scale`·|G|·K, for a standard Gaussian field G. K is 1 − `skew` with the chance
+    (1 − `skew`)/2 and else −(1 + `skew`), by a threshold on another Gaussian field. A value on its
+    location counts as above it.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        skew: In (−1, 1). A positive one leans **left**.
+
+    Example:
+        >>> round(float(sk.TwoPieceGaussian(sk.Exponential(), skew=0.5).mean), 3)
+        -0.798
     """
 
     family: ClassVar[type[Field]] = Gaussian
@@ -41,9 +53,22 @@ class TwoPieceGaussian(TwoPiece):
 
 
 class TwoPieceTukeyH(TwoPiece):
-    """location + |B|·K, for a `TukeyH` field B and K = 1 − `skew` or −(1 + `skew`): see `TwoPiece`.
+    """The two-piece Tukey-h field, for skew and heavy tails (Bevilacqua et al., 2022).
 
-    A positive `skew` leans **left**. A value on its location counts as above it.
+    It is location + |B|·K, for a `TukeyH` field B. K is 1 − `skew` with the chance (1 − `skew`)/2
+    and else −(1 + `skew`), by a threshold on another Gaussian field. A value on its location counts
+    as above it.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        skew: In (−1, 1). A positive one leans **left**.
+        tail: Tukey's h, in [0, ½). The larger, the heavier the tails.
+
+    Example:
+        >>> list(sk.TwoPieceTukeyH(sk.Exponential(), skew=0.5, tail=0.2).params)
+        ['loc', 'scale', 'nugget', 'skew', 'tail', 'lengthscale']
     """
 
     tail: Parameter = parameter(0.1, TAILS, null=0.0)
@@ -69,9 +94,23 @@ class TwoPieceTukeyH(TwoPiece):
 
 
 class TwoPieceT(TwoPiece):
-    """location + |B|·K, for a `StudentT` field B and K = 1 − `skew` or −(1 + `skew`).
+    """The two-piece t field, for skew, heavy tails and outliers (Bevilacqua et al., 2022).
 
-    A positive `skew` leans **left**. A value on its location counts as above it. See `TwoPiece`.
+    It is location + |B|·K, for a `StudentT` field B. K is 1 − `skew` with the chance (1 − `skew`)/2
+    and else −(1 + `skew`), by a threshold on another Gaussian field. A value on its location counts
+    as above it.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        skew: In (−1, 1). A positive one leans **left**.
+        df: The degrees of freedom, above 2. The field exists for whole values, and its pair density
+            for all.
+
+    Example:
+        >>> list(sk.TwoPieceT(sk.Exponential(), skew=0.5, df=5).params)
+        ['loc', 'scale', 'nugget', 'skew', 'df', 'lengthscale']
     """
 
     df: Parameter = parameter(8.0, Interval(2.0), whole=True, null=math.inf)

@@ -13,7 +13,24 @@ from jaxsk.special.normal import bvn_logpdf
 
 
 class MultivariateGaussian(MultivariateField):
-    """Variable i is its location + `scale[i]`·Gᵢ, for correlated standard Gaussian fields Gᵢ."""
+    """Several Gaussian variables that are correlated with each other, as for cokriging.
+
+    Variable i is its location + `scale[i]`·Gᵢ, for correlated standard Gaussian fields Gᵢ. Methods
+    of two observations take `components=(i, j)`.
+
+    Args:
+        latent: The latent correlation, with one lengthscale or one a variable.
+        loc, scale, nugget: As for every `Field`, with one entry a variable or one number for all.
+        beta: Shaped (covariates, variables), or `None` for no covariate effect.
+        nugget_on: As for every `Field`.
+        cross: The latent correlation of two variables at one site: a number for two, else a matrix.
+        separable: Whether a fit keeps one lengthscale for all variables.
+
+    Example:
+        >>> two = sk.MultivariateGaussian(sk.Exponential(5.0), scale=[1.0, 2.0], cross=0.5)
+        >>> float(two.marginal(1).variance)
+        4.0
+    """
 
     is_gaussian: ClassVar[bool] = True
 

@@ -20,9 +20,25 @@ from jaxsk.special.skew_normal import skew_normal_pair_logpdf
 
 
 class MultivariateSkewGaussian(MultivariateField):
-    """Variable i is its location + `skew[i]`·|Xᵢ| + `scale[i]`·Yᵢ.
+    """Several skewed variables that are correlated with each other (Alegría et al., 2017).
 
-    X and Y are independent multivariate Gaussian fields, both with the correlations of `cross`.
+    Variable i is its location + `skew[i]`·|Xᵢ| + `scale[i]`·Yᵢ. X and Y are independent
+    multivariate Gaussian fields, both with the correlations of `cross`. Methods of two observations
+    take `components=(i, j)`.
+
+    Args:
+        latent: The latent correlation, with one lengthscale or one a variable.
+        loc, scale, nugget: As for every `Field`, with one entry a variable or one number for all.
+        beta: Shaped (covariates, variables), or `None` for no covariate effect.
+        nugget_on: As for every `Field`.
+        cross: The latent correlation of two variables at one site: a number for two, else a matrix.
+        separable: Whether a fit keeps one lengthscale for all variables.
+        skew: One a variable, in its units. A positive one gives a long right tail.
+
+    Example:
+        >>> two = sk.MultivariateSkewGaussian(sk.Exponential(5.0), skew=[1.0, -2.0], cross=0.5)
+        >>> float(two.marginal(1).skew)
+        -2.0
     """
 
     skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)

@@ -17,10 +17,16 @@ _FEWEST = 6  # neighbours from a level
 
 
 class Spread(int):
-    """A number of neighbours, to be taken from ever sparser thinnings of the data.
+    """A number of neighbours for `predict`, to be taken at several distances from each target.
 
-    The nearest data of a target in a large gap all lie on one stretch of its edge. The nearest of
-    a sparse thinning surround it, so that the same number comes closer to kriging from all data.
+    The nearest data of a target in a large gap all lie on one stretch of its edge. These come from
+    ever sparser thinnings of the data, and surround it, so that the same number comes closer to
+    kriging from all data. It is an `int`, and is made from one.
+
+    Example:
+        >>> neighbors = sk.Spread(100)  # for predict(…, neighbors=neighbors)
+        >>> int(neighbors)
+        100
     """
 
     def __new__(cls, k: int = 100) -> Self:

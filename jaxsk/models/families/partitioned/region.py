@@ -18,10 +18,17 @@ _AXES = ("x", "y", "z", "lon", "lat")
 
 
 class Region(eqx.Module):
-    """A box: `(low, high)` on one to three of `x`, `y` and `z`, or on `lon` and `lat`.
+    """The box in which the knots of a `PartitionedSkewT` fall. An axis may have no width.
 
-    Longitudes run eastwards, so `lon=(170, -170)` crosses the date line. An axis may have no
-    width. `radius` and `metric` are those of `Sites`, and count on the sphere only.
+    Args:
+        x, y, z: `(low, high)` on one to three Cartesian axes.
+        lon, lat: In their place, `(low, high)` in degrees. Longitudes run eastwards, so that
+            `lon=(170, -170)` crosses the date line.
+        radius, metric: As for `Sites`. They count on the sphere only.
+
+    Example:
+        >>> sk.Region.around(sk.Sites(x=[0.0, 4.0], y=[1.0, 2.0])).x
+        (0.0, 4.0)
     """
 
     x: Limits | None = eqx.field(static=True)

@@ -41,18 +41,28 @@ def _log_chance(chance: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 class PartitionedSkewT(Field):
-    """location + `skew`·zₖ + σₖ·G in cell k of a partition that each replicate draws anew.
+    """The skew-t field on a random partition, for extremes (Morris et al., 2017).
 
-    `knots` points, uniform in `region`, cut it into Voronoi cells. Each cell has its own
-    σ²ₖ ~ InverseGamma(df/2, df·scale²/2) and zₖ ~ |N(0, σ²ₖ)|, and G runs across them all. Extremes
-    come together within a cell, and so less often the farther two sites are apart.
+    In each replicate, `knots` points, uniform in `region`, cut it into Voronoi cells. In cell k the
+    value is location + `skew`·zₖ + σₖ·G. Each cell has its own σ²ₖ ~ InverseGamma(df/2,
+    df·scale²/2) and zₖ ~ |N(0, σ²ₖ)|, and the Gaussian field G runs across them all. Extremes come
+    together within a cell, and so less often the farther two sites are apart.
 
-    Attributes:
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
         knots: The number of cells, which is a setting and is never estimated.
         region: Where the knots fall: a `Region`, `(low, high)` for each axis, or sites to take the
-            bounding box of. `None` leaves each verb to take the bounding box of its data.
+            bounding box of. With `None`, each function takes the bounding box of its data.
         skew: Any real number, with no unit. A positive one gives a longer right tail.
         df: Any positive number. The mean exists above 1, and the variance above 2.
+
+    Example:
+        >>> region = sk.Region(x=(0, 100), y=(0, 100))
+        >>> model = sk.PartitionedSkewT(sk.Exponential(20.0), knots=5, region=region, skew=2.0)
+        >>> list(model.params)
+        ['loc', 'scale', 'nugget', 'skew', 'df', 'lengthscale']
     """
 
     knots: int = eqx.field(default=1, converter=_as_knots, static=True, kw_only=True)
