@@ -1,4 +1,4 @@
-"""The public interface is what docs/api.md lists, with the signatures in public_api.txt.
+"""The public interface is what docs/reference/api.md lists, with signatures in public_api.txt.
 
 A line of that file may gain an optional argument, and the file may gain a line. Any other change
 breaks someone's program. `python tests/test_public_api.py` prints today's lines.
@@ -18,7 +18,7 @@ from jaxsk import cli
 
 def documented():
     """Each name of the page, with its members."""
-    for line in (ROOT / "docs" / "api.md").read_text(encoding="utf-8").splitlines():
+    for line in (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8").splitlines():
         if line.startswith("| `"):
             names, _, members = (re.findall(r"`([\w.]+)`", cell) for cell in line.split("|")[1:4])
             yield from ((name, members) for name in names)

@@ -2,8 +2,8 @@
 
     python -m benchmarks.speed [kernels] [fits] [cold] [million] [ten-million] [sphere] [peers]
 
-With no name it runs them all. It prints Markdown, and `kernels` draws docs/speed.png. JAXSK_DATA
-names the folder of the real data sets.
+With no name it runs them all. It prints Markdown, and `kernels` draws docs/evidence/speed.png.
+JAXSK_DATA names the folder of the real data sets.
 """
 
 import os

@@ -177,7 +177,7 @@ def draw(rows, sizes):
     ax.margins(x=0.1)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
-    figure.savefig(ROOT / "docs" / "speed.png", dpi=130)
+    figure.savefig(ROOT / "docs" / "evidence" / "speed.png", dpi=130)
 
 
 def run():

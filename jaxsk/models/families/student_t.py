@@ -27,7 +27,9 @@ class StudentT(Field):
     Args:
         latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
         loc, beta: The location is `loc + covariates @ beta`.
-        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        scale: Positive, in the units of the data: σ, never σ².
+        nugget, nugget_on: The share of the latent variance, in [0, 1), that two observations never
+            have in common, and which latent fields carry it. See `Field`.
         df: The degrees of freedom, above 2. The field exists for whole values, and its pair density
             for all.
 

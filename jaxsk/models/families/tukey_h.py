@@ -28,7 +28,9 @@ class TukeyH(TransformedGaussian):
     Args:
         latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
         loc, beta: The location is `loc + covariates @ beta`.
-        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        scale: Positive, in the units of the data: σ, never σ².
+        nugget, nugget_on: The share of the latent variance, in [0, 1), that two observations never
+            have in common, and which latent fields carry it. See `Field`.
         tail: Tukey's h, in [0, ½). The larger, the heavier the tails.
 
     Example:

@@ -28,7 +28,9 @@ class TwoPieceGaussian(TwoPiece):
     Args:
         latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
         loc, beta: The location is `loc + covariates @ beta`.
-        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        scale: Positive, in the units of the data: σ, never σ².
+        nugget, nugget_on: The share of the latent variance, in [0, 1), that two observations never
+            have in common, and which latent fields carry it. See `Field`.
         skew: In (−1, 1). A positive one leans **left**.
 
     Example:
@@ -62,7 +64,9 @@ class TwoPieceTukeyH(TwoPiece):
     Args:
         latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
         loc, beta: The location is `loc + covariates @ beta`.
-        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        scale: Positive, in the units of the data: σ, never σ².
+        nugget, nugget_on: The share of the latent variance, in [0, 1), that two observations never
+            have in common, and which latent fields carry it. See `Field`.
         skew: In (−1, 1). A positive one leans **left**.
         tail: Tukey's h, in [0, ½). The larger, the heavier the tails.
 
@@ -103,7 +107,9 @@ class TwoPieceT(TwoPiece):
     Args:
         latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
         loc, beta: The location is `loc + covariates @ beta`.
-        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        scale: Positive, in the units of the data: σ, never σ².
+        nugget, nugget_on: The share of the latent variance, in [0, 1), that two observations never
+            have in common, and which latent fields carry it. See `Field`.
         skew: In (−1, 1). A positive one leans **left**.
         df: The degrees of freedom, above 2. The field exists for whole values, and its pair density
             for all.

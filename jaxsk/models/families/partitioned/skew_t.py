@@ -51,7 +51,9 @@ class PartitionedSkewT(Field):
     Args:
         latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
         loc, beta: The location is `loc + covariates @ beta`.
-        scale, nugget, nugget_on: As for every `Field`: σ, and a share in [0, 1) with its place.
+        scale: Positive, in the units of the data: σ, never σ².
+        nugget, nugget_on: The share of the latent variance, in [0, 1), that two observations never
+            have in common, and which latent fields carry it. See `Field`.
         knots: The number of cells, which is a setting and is never estimated.
         region: Where the knots fall: a `Region`, `(low, high)` for each axis, or sites to take the
             bounding box of. With `None`, each function takes the bounding box of its data.
