@@ -55,9 +55,10 @@ def python_lines():
 
 
 def command_lines():
-    (commands,) = (a for a in cli._parser("")._actions if isinstance(a, argparse._SubParsersAction))
-    for name, parser in commands.choices.items():
-        for action in parser._actions[1:]:
+    for name in cli.commands.SUMMARIES:
+        actions = cli._parser(name)._actions
+        (commands,) = (a for a in actions if isinstance(a, argparse._SubParsersAction))
+        for action in commands.choices[name]._actions[1:]:
             yield f"jaxsk {name} {' '.join(action.option_strings) or action.dest.upper()}"
 
 

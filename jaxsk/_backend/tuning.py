@@ -5,11 +5,15 @@ import threading
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 
+from jaxsk._backend.disk_cache import Program, keeps_programs, kept_program
+from jaxsk._backend.fingerprint import fingerprint
 from jaxsk._backend.one_kernel import without_one_kernel
+from jaxsk._backend.settings import has_own_settings
 
-Effort: TypeAlias = Literal["least", "hasty", "usual", "full"]
+Effort: TypeAlias = Literal["least", "hasty", "usual", "full", "default"]
 
 
 class Tuning(NamedTuple):
@@ -32,9 +36,9 @@ def compiler_options(platform: str, effort: Effort = "usual") -> dict[str, Any]:
         effort: `"least"` suits a large function of little data. `"hasty"` takes XLA's older
             emitters, which compile in half the time, but may leave a long formula such as the
             Matérn's without vector instructions. `"usual"` stays below the `"full"` level, at
-            which the skew-Gaussian kernels run up to three times slower.
+            which the skew-Gaussian kernels run up to three times slower. `"default"` sets none.
     """
-    if platform != "cpu":
+    if platform != "cpu" or effort == "default":
         return {}
     if effort == "least":
         return {"xla_backend_optimization_level": 0}
@@ -50,7 +54,8 @@ class TunedJit:
     """`jax.jit` with our options for the CPU, which falls back on plain compilation.
 
     The options and the mark of `as_one_kernel` are XLA's internals. If a program fails with them
-    and runs without, it keeps to the plain form from then on.
+    and runs without, it keeps to the plain form from then on. After `use_disk_cache`, a program
+    that an earlier process compiled is loaded with no tracing.
 
     Args:
         function: What to compile.
@@ -70,7 +75,8 @@ class TunedJit:
         self._current: Callable[..., Any] | None = None  # asking for the platform starts JAX
         self._is_plain = False
         self._seen: set[tuple[Any, ...]] = set()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        self._programs: dict[tuple[Any, ...], Program | None] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         statics = arguments[: len(self._static)]
@@ -87,14 +93,18 @@ class TunedJit:
 
     def _jitted(self) -> Any:
         if self._current is None:
-            options = compiler_options(self._platform or jax.default_backend(), self._effort)
             self._current = jax.jit(
-                self._function, static_argnums=self._static, compiler_options=options
+                self._function, static_argnums=self._static, compiler_options=self._options()
             )
         return self._current
 
+    def _options(self) -> dict[str, Any]:
+        return compiler_options(self._platform or jax.default_backend(), self._effort)
+
     def _call(self, arguments: tuple[Any, ...]) -> Any:
         try:
+            if keeps_programs() and has_own_settings() and not self._is_plain:
+                return self._call_kept(arguments)
             return self._jitted()(*arguments)
         except jax.errors.JaxRuntimeError:
             if self._is_plain:
@@ -104,7 +114,61 @@ class TunedJit:
         self._current, self._is_plain = plain, True
         return result
 
+    def _call_kept(self, arguments: tuple[Any, ...]) -> Any:
+        """Through the disk cache, if the arguments are plain arrays for the first device."""
+        statics = arguments[: len(self._static)]
+        leaves, structure = jax.tree.flatten(arguments[len(statics) :])
+        if jax.config.jax_default_device is not None or not all(map(_is_plain_array, leaves)):  # type: ignore[attr-defined]
+            return self._jitted()(*arguments)
+        types = tuple(map(jax.typeof, leaves))
+        key = statics, structure, types, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        if key not in self._programs:
+            with self._lock:
+                if key not in self._programs:
+                    self._programs[key] = self._find(statics, structure, leaves)
+        program = self._programs[key]
+        return self._jitted()(*arguments) if program is None else program(leaves)
+
+    def _find(self, statics: tuple[Any, ...], structure: Any, leaves: list[Any]) -> Program | None:
+        results = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            found, result = jax.tree.flatten(self._function(*statics, *structure.unflatten(leaves)))
+            results.append(result)
+            return found
+
+        def compile_it() -> Program:
+            compiled = jax.jit(flat, compiler_options=self._options()).lower(*leaves).compile()
+            return Program(compiled, results[0])
+
+        types = [(t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves)]
+        name = fingerprint(self._function, self._options(), statics, structure, types)
+        return None if name is None else kept_program(name, compile_it)
+
+
+def _is_plain_array(leaf: Any) -> bool:
+    """Whether it is on the host or on the first device alone, and not traced."""
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not isinstance(leaf, jax.Array) or leaf.devices() == {jax.local_devices()[0]}
+
 
 def tuned_jit(static: int = 0, effort: Effort = "usual") -> Callable[[Any], TunedJit]:
     """`TunedJit` as a decorator."""
     return functools.partial(TunedJit, static=static, effort=effort)
+
+
+def filtered_jit(function: Callable[..., Any], effort: Effort = "default") -> Callable[..., Any]:
+    """`TunedJit` with all that is not an array static, since a user's class may hold anything."""
+
+    def whole(structure: Any, others: tuple[Any, ...], arrays: Any) -> Any:
+        return function(*eqx.combine(arrays, structure.unflatten(others)))
+
+    compiled = TunedJit(whole, 2, effort)
+
+    def call(*arguments: Any) -> Any:
+        arrays, rest = eqx.partition(arguments, eqx.is_array)
+        others, structure = jax.tree.flatten(rest)
+        return compiled(structure, tuple(others), arrays)
+
+    return call

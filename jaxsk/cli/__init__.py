@@ -1,17 +1,14 @@
 """The `jaxsk` command: arguments in, tables and files out."""
 
 import argparse
+import contextlib
+import gc
 import importlib
-import importlib.metadata
 import os
-import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
-
-import jax
 
 from jaxsk import __version__
 from jaxsk._core.errors import InputError, unknown_name
@@ -25,7 +22,16 @@ class _Parser(argparse.ArgumentParser):
 
 def run() -> int:
     """The program: `main`, with compiled code kept on disk between runs."""
-    _keep_compiled_code()
+    if sys.argv[1:2] and sys.argv[1] in commands.SUMMARIES:
+        # Imports make many objects and no garbage. Searching those takes a fifth of their time.
+        gc.disable()
+        try:
+            importlib.import_module(f"{commands.__name__}.{sys.argv[1]}")
+        except KeyboardInterrupt:
+            return 130
+        gc.freeze()
+        gc.enable()
+        _keep_compiled_code()
     return main()
 
 
@@ -49,8 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser(asked: str) -> argparse.ArgumentParser:
-    """Loads only the command that was asked for, or all of them for the help."""
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    """Loads only the command that was asked for, so that the help needs no JAX."""
+    names = list(commands.SUMMARIES)
     if asked and not asked.startswith("-") and asked not in names:
         raise unknown_name("command", asked, names)
     parser = _Parser(prog="jaxsk", description="Fits skewed and heavy-tailed spatial fields.")
@@ -58,11 +64,12 @@ def _parser(asked: str) -> argparse.ArgumentParser:
         parser.add_argument("--version", action="version", version=f"jaxsk {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in [asked] if asked in names else names:
-        module = importlib.import_module(f"{commands.__name__}.{name}")
-        about = (module.__doc__ or "").split("\n")[0]
+        about = commands.SUMMARIES[name]
         command = subparsers.add_parser(name, help=about, description=about, allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        if name == asked:
+            module = importlib.import_module(f"{commands.__name__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
     return parser
 
 
@@ -71,14 +78,12 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def _keep_compiled_code() -> None:
-    """Turns on JAX's persistent cache, unless the user has set it up or it cannot be written."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsk"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    """Turns the disk cache on, unless the user has turned it off or it cannot be written."""
+    import jax
+
+    from jaxsk._backend.disk_cache import use_disk_cache
+
+    is_off = jax.config.jax_compilation_cache_dir == ""  # type: ignore[attr-defined]
+    if jax.config.jax_enable_compilation_cache and not is_off:  # type: ignore[attr-defined]
+        with contextlib.suppress(InputError):
+            use_disk_cache()

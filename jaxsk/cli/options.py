@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsk import margins, models
@@ -284,11 +283,11 @@ def load_fit(path: str) -> FitResult:
     return result
 
 
-def seed_key(args: Args) -> jax.Array:
-    """The random key of `--seed`."""
+def seed_key(args: Args) -> np.ndarray:
+    """The random key of `--seed` in its raw form, which takes no compiled code to make."""
     if not 0 <= args.seed < 2**32:
         raise InputError(f"--seed must lie in 0 to {2**32 - 1}, not {args.seed}.")
-    return jax.random.key(np.uint32(args.seed))
+    return np.array([0, args.seed], np.uint32)
 
 
 def split(words: list[str]) -> list[str]:

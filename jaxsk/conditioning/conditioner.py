@@ -1,8 +1,8 @@
 """From sets of points to the weights and the covariance of their targets, on the host."""
 
+import functools
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxsk._backend.batches import map_entries
 from jaxsk._backend.one_kernel import map_first, without_one_kernel
 from jaxsk._backend.settings import own_settings
-from jaxsk._backend.tuning import tuned_jit
+from jaxsk._backend.tuning import TunedJit, filtered_jit, tuned_jit
 from jaxsk.conditioning.batched_cholesky import solver_for
 from jaxsk.conditioning.correlation_table import CorrelationTable, tabulate_kernel
 from jaxsk.conditioning.jitter import JITTERS, not_definite
@@ -117,10 +117,8 @@ class Conditioner:
         """The packed matrices of points in lanes."""
         variables = variable[:, None].astype(np.int32) if self.kernel.count > 1 else None
         if self._table is None:
-            arrays, rest = eqx.partition(self.kernel, eqx.is_array)
-            leaves, structure = jax.tree.flatten(rest)  # a user's class may hold plain numbers
-            static = self._platform, self.space, structure, tuple(leaves)
-            return _from_kernel(*static, arrays, points, variables, n_chunks)
+            inputs = points, variables, np.asarray(n_chunks)
+            return _from_kernel(self._platform, self.space, self.kernel, *inputs)
         packed = _from_table(self._platform, self._table, points, variables, n_chunks)
         if not np.isnan(np.asarray(packed).min()):
             return packed
@@ -132,7 +130,7 @@ class Conditioner:
         return mended
 
 
-_look_up = jax.jit(CorrelationTable.__call__)
+_look_up = TunedJit(CorrelationTable.__call__, effort="default")
 
 
 @tuned_jit(static=1, effort="full")
@@ -148,19 +146,15 @@ def _from_table(
         return map_first(chunk, points, n_chunks, platform)
 
 
-@tuned_jit(static=4)
+@functools.partial(filtered_jit, effort="usual")
 def _from_kernel(
     platform: str,
     space: Space,
-    structure: Any,
-    leaves: tuple[Any, ...],
-    arrays: Kernel,
+    kernel: Kernel,
     points: Array,
     variable: Array | None,
     n_chunks: Array,
 ) -> Float[Array, "chunks packed lanes"]:
-    kernel = eqx.combine(arrays, structure.unflatten(leaves))
-
     def chunk(points: Array) -> Array:
         return kernel(*Members(points, variable).separations(kernel.latent, space))
 

@@ -9,6 +9,7 @@ checked against the model; one that fails, as at the edge of a compact support, 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -77,4 +78,4 @@ def _interpolate(exact: Exact, lengthscale: float) -> CorrelationTable:
     passed = np.all(np.abs(errors) <= _TOLERANCE + 1e-15 * np.minimum(slope, 1e12), axis=-1)
     passed[:, -1] = False
     coefficients[..., 0] += np.where(passed, values[..., 0], np.nan)
-    return CorrelationTable(jnp.asarray(coefficients.ravel()), jnp.asarray(first))
+    return jax.device_put(CorrelationTable(coefficients.ravel(), first))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._backend.batches import map_entries
+from jaxsk._backend.tuning import filtered_jit
 from jaxsk._core.errors import InputError
 from jaxsk.correlations import Correlation
 from jaxsk.geometry import Space
@@ -49,8 +50,8 @@ class Kernel(eqx.Module):
         return table.reshape(*h.shape, self.count, self.count)
 
 
-_blocks = eqx.filter_jit(Kernel.blocks)
-_entries = eqx.filter_jit(lambda kernel, h, i, j: kernel(h, i, j))
+_blocks = filtered_jit(Kernel.blocks)
+_entries = filtered_jit(lambda kernel, h, i, j: kernel(h, i, j))
 _LATENT: Any = property(lambda self: self.model.latent)
 
 

@@ -4,10 +4,9 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from jaxsk._backend.devices import Devices
 from jaxsk._backend.settings import own_settings
@@ -25,7 +24,6 @@ from jaxsk.fitting.doubts import FAR_PAIRS_MAY_DO, examine
 from jaxsk.fitting.fit_checks import FitChecks, check_fit
 from jaxsk.fitting.margin_advice import warn_of_idle_exposure
 from jaxsk.fitting.optimizer.minimize import Status
-from jaxsk.fitting.optimizer.optax_stepper import as_optimizer
 from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem, Settings
 from jaxsk.fitting.ranks import with_rank_margins
@@ -46,6 +44,9 @@ from jaxsk.prediction.targets import without_covariates
 from jaxsk.simulation.keys import generator_or_default
 from jaxsk.surfaces.evaluation import stationary
 
+if TYPE_CHECKING:
+    import optax
+
 WIDENED = (
     "The default pairs, Nearest(10), gave a fit that could not make a map, so this one has far "
     "pairs too, as with pairs=Mixed()."
@@ -59,7 +60,7 @@ def fit(
     fixed: Iterable[str] | str = (),
     likelihood: str | Likelihood = "pairwise",
     integer_df: bool = False,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     dtype: Any = "float64",
     devices: Any = None,
     progress: bool | None = None,
@@ -204,6 +205,8 @@ def _settings(
     batch: int | None,
 ) -> Settings:
     if optimizer is not None:
+        from jaxsk.fitting.optimizer.optax_stepper import as_optimizer  # which loads Optax
+
         optimizer = as_optimizer(optimizer)
     precisions = {"float64": np.float64, "float32": np.float32}
     name = getattr(dtype, "__name__", str(dtype))

@@ -25,7 +25,6 @@ from jaxsk.fitting.initial_guesses import InitialGuesses
 from jaxsk.fitting.margin_advice import margin_advice
 from jaxsk.fitting.optimizer.coordinates import BoundedCoordinates, Vector
 from jaxsk.fitting.optimizer.minimize import Minimizer, Status
-from jaxsk.fitting.optimizer.optax_stepper import OptaxStepper
 from jaxsk.fitting.optimizer.steppers import Point
 from jaxsk.fitting.surfaces.free import networks_in, smooths_in
 from jaxsk.fitting.surfaces.guesses import SurfaceGuesses
@@ -252,6 +251,8 @@ class Problem:
 
         stepper, optimizer = None, self.settings.optimizer
         if optimizer is not None:
+            from jaxsk.fitting.optimizer.optax_stepper import OptaxStepper  # which loads Optax
+
             sizes = {name: len(entries) for name, entries in self.layout.entries.items()}
             stepper = functools.partial(OptaxStepper, optimizer=optimizer, sizes=sizes)
         point, status, steps = Minimizer(

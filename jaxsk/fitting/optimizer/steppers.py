@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxsk._backend.tuning import tuned_jit
 from jaxsk.fitting.optimizer.coordinates import Vector
 
 
@@ -51,10 +51,6 @@ class Round:
         at, near = point.at + step, 1e-12 * np.abs(step)
         at = np.where(at <= self.lower + near, self.lower, at)
         return self.function(np.where(at >= self.upper - near, self.upper, at))
-
-
-_LBFGS = optax.scale_by_lbfgs(memory_size=16, scale_init_precond=True)
-_lbfgs_update = jax.jit(_LBFGS.update)
 
 
 class LimitedMemory:
@@ -105,8 +101,20 @@ class LimitedMemory:
         return short, best
 
 
+def _lbfgs() -> Any:
+    import optax  # which a program from the disk cache does without
+
+    return optax.scale_by_lbfgs(memory_size=16, scale_init_precond=True)
+
+
+@tuned_jit(effort="default")
+def _lbfgs_update(gradient: Array, state: list[Array], w: Array) -> tuple[Array, list[Array]]:
+    structure = jax.tree.structure(jax.eval_shape(_lbfgs().init, w))
+    scaled, state = _lbfgs().update(gradient, jax.tree.unflatten(structure, state), w)
+    return scaled, jax.tree.leaves(state)
+
+
 @functools.cache
-def _empty_state(size: int) -> Any:
-    """The initial state, which is all zeros, made without running (and compiling) anything."""
-    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
-    return jax.device_put(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+@tuned_jit(static=1, effort="least")
+def _empty_state(size: int) -> list[Array]:
+    return jax.tree.leaves(_lbfgs().init(np.zeros(size)))

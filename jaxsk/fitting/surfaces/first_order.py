@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Bool
 
 from jaxsk._core.errors import InputError
@@ -18,7 +17,13 @@ from jaxsk.likelihoods.varying.objective import VaryingObjective
 
 Mask: TypeAlias = Bool[np.ndarray, " p"]
 _MEMORY = 20  # steps that L-BFGS remembers
-DEFAULT_OPTIMIZER = optax.chain(optax.clip_by_global_norm(10.0), optax.adam(0.01))
+
+
+@functools.cache
+def default_optimizer() -> Any:
+    import optax
+
+    return optax.chain(optax.clip_by_global_norm(10.0), optax.adam(0.01))
 
 
 def descend(
@@ -121,6 +126,8 @@ def _by_name(slices: tuple[tuple[str, int, int], ...], vector: Any) -> dict[str,
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _update(optimizer: Any, slices: tuple, gradient: Any, x: Any, value: Any, state: Any) -> Any:
+    import optax
+
     update = optax.with_extra_args_support(optimizer).update
     steps, state = update(_by_name(slices, gradient), state, _by_name(slices, x), value=value)
     return jax.numpy.concatenate([steps[name] for name, _, _ in slices]), state

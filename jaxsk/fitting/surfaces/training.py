@@ -16,7 +16,7 @@ from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.optimizer.steppers import Point
 from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import FLAT, Optimum, Problem
-from jaxsk.fitting.surfaces.first_order import DEFAULT_OPTIMIZER, Mask, OptaxSteps, descend
+from jaxsk.fitting.surfaces.first_order import Mask, OptaxSteps, default_optimizer, descend
 from jaxsk.fitting.surfaces.flatness import seem_flat
 from jaxsk.fitting.surfaces.free import networks_in
 from jaxsk.fitting.surfaces.held_out import N_FOLDS, Fold, fold_numbers
@@ -165,7 +165,7 @@ class Training:
 
     def _by_optax(self, at: Vector, fold: Fold, watch: "_Watch") -> None:
         settings, training = self._problem.settings, fold.training
-        stepper = OptaxSteps(self._problem, at, settings.optimizer or DEFAULT_OPTIMIZER)
+        stepper = OptaxSteps(self._problem, at, settings.optimizer or default_optimizer())
 
         def objectives() -> Iterator[VaryingObjective]:
             for _ in range(_OPTAX_CHECK_EVERY):

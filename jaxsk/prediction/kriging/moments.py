@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._backend.settings import own_settings
+from jaxsk._backend.tuning import tuned_jit
 from jaxsk._core.errors import InputError
 from jaxsk.conditioning.conditioner import Conditioner
 from jaxsk.conditioning.kernels import FieldKernel
@@ -68,6 +69,6 @@ def mean_and_variance(model: Model) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(_margin(model))
 
 
-@jax.jit
+@tuned_jit(effort="default")
 def _margin(model: Model) -> tuple[Array, Array]:
     return model.mean, model.variance
