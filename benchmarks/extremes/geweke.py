@@ -17,12 +17,13 @@ import numpyro.distributions as dist
 from scipy import special, stats
 
 import jaxsk as sk
-from jaxsk.bayes.partitioned.chain import Chain
-from jaxsk.bayes.partitioned.fit import make_plan, make_unknowns
-from jaxsk.bayes.partitioned.priors import Sizes
-from jaxsk.bayes.partitioned.state import Cells, CensoredData, sampler_params
+from jaxsk.bayes.partitioned.chain import Chain, make_state
+from jaxsk.bayes.partitioned.fit import make_unknowns
+from jaxsk.bayes.partitioned.plan import make_plan
+from jaxsk.bayes.partitioned.state import CensoredData, sampler_params
+from jaxsk.bayes.partitioned.tuning import Tuner
 
-SITES, DAYS, THRESHOLD = 8, 5, 1.2
+SITES, DAYS, THRESHOLD, TUNING = 8, 5, 1.2, 40
 CASES = {
     "independent": (sk.PartitionedSkewT(sk.Matern(), knots=3, region=[(0, 2), (0, 1)]), False),
     "autoregressive": (sk.PartitionedSkewT(sk.Matern(), knots=3, region=[(0, 2), (0, 1)]), True),
@@ -57,22 +58,32 @@ class Experiment:
         unknowns, fixed = make_unknowns(model, self.data, (), linked)
         self.free = unknowns.layout(fixed).free
         self.defaults = sampler_params(unknowns.params)
-        priors, sizes = {n: PRIORS[n][0] for n in self.free}, Sizes.of(self.data, THRESHOLD, True)
-        plan = make_plan(unknowns, fixed, self.data, THRESHOLD, priors, sizes)
-        self.chain = Chain(plan, self.defaults, rng)
-        self.run(150, gain=0.5)  # tunes the steps, which then stay as they are
+        plan = make_plan(
+            unknowns, fixed, self.data, THRESHOLD, {n: PRIORS[n][0] for n in self.free}
+        )
+        self.data = self.data.at(plan.order)
+        self.points, self.x = self.points[plan.order], self.x[:, plan.order]
+        # With one neighbour the approximation is poor, so that its correction matters.
+        vars(plan)["neighbors"] = plan.neighbors[:, :2]
+        start = {
+            name: np.full_like(self.defaults[name], PRIORS[name][1].median()) for name in self.free
+        }
+        self.chain = Chain.starting_at(plan, self.defaults | start, rng)
+        self.run(TUNING, Tuner(TUNING))  # the steps then stay as they are
 
     def t_values(self, runs, sweeps):
         """For each statistic, its mean over the standard error. Each should be about normal."""
         means = [self.run(sweeps) for _ in range(runs)]
         return {name: stats.ttest_1samp([m[name] for m in means], 0)[0] for name in means[0]}
 
-    def run(self, sweeps, gain=0.0):
+    def run(self, sweeps, tuner=None):
         self.restart()
         states = []
         for _ in range(sweeps):
             self.renew_data()
-            self.chain.sweep(gain)
+            outcome = self.chain.sweep()
+            if tuner:
+                self.chain.tuning = tuner.update(self.chain.tuning, *outcome)
             state = self.chain.state
             states.append(jax.tree.map(np.asarray, (state.params, state.cells, state.values)))
         return self.statistics(*jax.tree.map(lambda *each: np.array(each), *states))
@@ -88,14 +99,10 @@ class Experiment:
         shares = special.ndtr(scores)
         if "df" in params:
             a = np.sqrt(stats.chi2.ppf(shares[:, 0], params["df"]) / params["df"]) / params["scale"]
-            unit = shares[:, 2:]
-            cells = Cells(a, stats.halfnorm.ppf(shares[:, 1]), unit, unit * [[2], [1]])
+            cells = a, stats.halfnorm.ppf(shares[:, 1]), shares[:, 2:]
         else:
-            cells = cells._replace(a=np.full((1, DAYS), 1 / params["scale"]))
-        member = np.int32(self.members(np.asarray(cells.place)))
-        self.chain.state = self.chain.state._replace(params=params, cells=cells, member=member)
-        self.renew_data()
-        assert self.chain.refactor()
+            cells = np.full((1, DAYS), 1 / params["scale"]), *cells[1:3]
+        self.chain.state = make_state(self.chain.plan, params, self.chain.state.values, *cells)
 
     def renew_data(self):
         params, cells = jax.tree.map(np.asarray, (self.chain.state.params, self.chain.state.cells))

@@ -1,4 +1,4 @@
-"""What the two studies of prediction share."""
+"""Fits a training set, and scores its prediction of a test set."""
 
 import time
 
@@ -11,6 +11,7 @@ CHANCES = [0.9, 0.95, 0.98, 0.99, 0.995]
 
 def chain_options(parser):
     parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--max-draws", type=int, default=10_000, help="if not converged before")
     parser.add_argument("--warmup", type=int, default=1000)
     parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--keep", type=int, default=200, help="states for prediction")
@@ -20,9 +21,8 @@ def chain_options(parser):
 def fit_and_score(args, model, training, test, levels, key, **options):
     """Brier scores at these levels and quantile scores at `CHANCES`, with the chains' checks."""
     began = time.process_time()
-    options |= {
-        name: getattr(args, name) for name in ("draws", "warmup", "chains", "keep", "start")
-    }
+    names = "draws", "max_draws", "warmup", "chains", "keep", "start"
+    options |= {name: getattr(args, name) for name in names}
     posterior = sk.fit_extremes(model, training, key=key, **options)
     # As `sk.scores` has them, without the time that its other scores take.
     prediction, seen = posterior.predict(test.sites), ~np.isnan(test.values)
@@ -35,6 +35,6 @@ def fit_and_score(args, model, training, test, levels, key, **options):
         "means": dict(zip(posterior.names, posterior.entries.mean(axis=(0, 1)), strict=True)),
         "r_hat": posterior.r_hat,
         "ess": posterior.ess,
-        "length": f"{args.chains} × ({args.warmup} + {args.draws})",
+        "length": f"{args.chains} × ({args.warmup} + {posterior.entries.shape[1]})",
         "seconds": time.process_time() - began,
     }

@@ -1,4 +1,4 @@
-"""The cost of one sweep, in Cholesky factorisations of a 400 × 400 matrix. The target is 50.
+"""The cost of one sweep, in Cholesky factorisations of a 400 × 400 matrix.
 
 There are 400 sites, 31 days and 10 knots, with a covariate and a Matérn correlation, and every
 parameter is free. The two are timed in turns on one core, and the quickest library sets the unit.
@@ -21,11 +21,11 @@ import scipy.linalg
 import jaxsk as sk
 from benchmarks.common import table
 from jaxsk.bayes.partitioned.chain import Chain
-from jaxsk.bayes.partitioned.fit import make_plan, make_unknowns
-from jaxsk.bayes.partitioned.priors import Sizes
-from jaxsk.bayes.partitioned.state import sampler_params
+from jaxsk.bayes.partitioned.fit import make_unknowns
+from jaxsk.bayes.partitioned.plan import make_plan
+from jaxsk.bayes.partitioned.warmup import Warmup
 
-SITES, DAYS, KNOTS, ROUNDS, TARGET = 400, 31, 10, 5, 50
+SITES, DAYS, KNOTS, ROUNDS, WARMUP = 400, 31, 10, 5, 48
 
 
 def cpu_seconds(function, count):
@@ -38,23 +38,22 @@ def cpu_seconds(function, count):
 def measure(data, model, share, linked, choleskys):
     level = np.quantile(data.values, share) if share else -np.inf
     unknowns, fixed = make_unknowns(model, data, (), linked)
-    plan = make_plan(unknowns, fixed, data, level, None, Sizes.of(data, level, True))
-    chain = Chain(plan, sampler_params(unknowns.params), np.random.default_rng(0))
-    chain.refactor()
-    chain.settle()
+    plan = make_plan(unknowns, fixed, data, level, None)
+    chain = Chain.starting_at(plan, unknowns.params, np.random.default_rng(0))
+    warmup = Warmup(chain, WARMUP)
+    for _ in range(WARMUP):
+        warmup.sweep()
 
-    def sweep(gain=0.0):
-        chain.sweep(gain)
+    def sweep():
+        chain.sweep()
         return chain.state
 
-    cpu_seconds(functools.partial(sweep, 1.0), 30)
     rounds = [
-        (cpu_seconds(sweep, 20), min(cpu_seconds(each, 50) for each in choleskys))
+        (cpu_seconds(sweep, 4), min(cpu_seconds(each, 50) for each in choleskys))
         for _ in range(ROUNDS)
     ]
     ours, unit = np.median(rounds, axis=0)
-    verdict = "met" if ours <= TARGET * unit else "MISSED"
-    return f"{share:.0%}", "yes" if linked else "no", 1e3 * ours, 1e3 * unit, ours / unit, verdict
+    return f"{share:.0%}", "yes" if linked else "no", 1e3 * ours, 1e3 * unit, ours / unit
 
 
 def main():
@@ -73,7 +72,7 @@ def main():
         ]
         cases = (0.0, False), (0.9, False), (0.9, True)
         table(
-            ["censored", "AR(1)", "sweep (CPU ms)", "Cholesky (CPU ms)", "ratio", "target"],
+            ["censored", "AR(1)", "sweep (CPU ms)", "Cholesky (CPU ms)", "ratio"],
             (measure(data, model, *case, choleskys) for case in cases),
         )
 

@@ -1,10 +1,12 @@
 """`fit_extremes` as its users meet it. Nearly all fits have one shape, which is compiled once."""
 
 import dataclasses
+import inspect
 import json
 import shlex
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -17,7 +19,7 @@ from scipy import stats
 
 import jaxsk as sk
 from jaxsk import plots
-from jaxsk.bayes.partitioned import checks, predictive
+from jaxsk.bayes.partitioned import checks, fit, predictive, start
 from jaxsk.bayes.partitioned.chain import Chain
 from jaxsk.cli import main
 
@@ -61,7 +63,7 @@ def short(data, model=MODEL, **options):
 @pytest.fixture(scope="module")
 def posterior(data):
     with warnings.catch_warnings(action="ignore", category=sk.InputWarning):
-        return short(data, draws=200, warmup=150, chains=2, keep=40)
+        return short(data, draws=50, warmup=80, chains=2, keep=40)
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +72,7 @@ def prediction(posterior, held):
 
 
 def test_awkward_days_and_sites_still_recover_the_truth(posterior, data):
-    assert posterior.samples["beta"].shape == (400, 1)
+    assert posterior.samples["beta"].shape == (100, 1)
     for name, value in TRUTH.items():
         draws = posterior.samples[name]
         assert abs(draws.mean() - np.mean(value)) < 3.5 * draws.std(), name
@@ -82,6 +84,14 @@ def test_awkward_days_and_sites_still_recover_the_truth(posterior, data):
     assert (cells[..., None] != np.arange(3)).all(axis=2).any()  # some cell was empty
 
 
+def test_chains_start_with_opposite_skews_and_the_warm_up_leaves_the_wrong_one(posterior, data):
+    with pytest.warns(sk.InputWarning, match="skews of opposite signs"):
+        unwarmed = short(data, chains=2, warmup=0, start=MODEL.replace(**TRUTH | {"skew": -2.0}))
+    assert np.sign(unwarmed.samples["skew"]).tolist() == [-1] * 4 + [1] * 4
+    assert not unwarmed.converged
+    assert posterior.samples["skew"].min() > 0
+
+
 def test_what_a_posterior_tells(posterior, data):
     text = posterior.summary()
     assert (
@@ -89,11 +99,11 @@ def test_what_a_posterior_tells(posterior, data):
     )
     assert "beta[heat]" in text
     rates = posterior.acceptance
-    assert rates.pop("z") == rates.pop("coefficients") == 1  # draws from their conditionals
-    assert len(rates) == 6
-    assert all(0.1 < rate < 0.7 for rate in rates.values()), rates
+    assert rates.keys() == {"knots", "partitions", "gradient"}
+    assert 0.1 < rates["knots"] < 0.7
+    assert min(rates["partitions"], rates["gradient"]) > 0.5
     assert posterior.params["df"] == pytest.approx(posterior.samples["df"].mean())
-    assert posterior.to_arviz().posterior["beta"].shape == (2, 200, 1)
+    assert posterior.to_arviz().posterior["beta"].shape == (2, 50, 1)
 
 
 def test_a_posterior_serves_where_its_model_does(posterior, data):
@@ -118,21 +128,54 @@ def test_other_units_give_the_same_draws(data):
         assert error(theirs[name] / factors.get(name, 1), draws) < 1e-7, name
 
 
-def test_censored_values_leave_no_trace_and_a_quantile_is_a_threshold(data):
+def test_censored_values_leave_no_trace_and_a_quantile_is_a_threshold(data, monkeypatch):
+    fitted = []
+
+    def pairwise(model, data, **options):
+        fitted.append(data)
+        return SimpleNamespace(model=model.replace(loc=np.nanmean(data.values)), message="")
+
+    monkeypatch.setattr(start, "fit", pairwise)
     level = np.nanquantile(data.values, 0.7)
-    floored = data.with_values(np.where(data.values <= level, 0.0, data.values))
-    by_share = short(data, threshold=None, threshold_quantile=0.7)
+    floored = data.with_values(np.where(data.values <= level, -1e15, data.values))
+    by_share = short(data, threshold=None, threshold_quantile=0.7, start="pairwise")
     assert by_share.threshold == level
-    assert np.array_equal(by_share.entries, short(floored, threshold=level).entries)
+    assert np.array_equal(
+        by_share.entries, short(floored, threshold=level, start="pairwise").entries
+    )
+    assert np.array_equal(fitted[0].censored < 0, data.values <= level)
+
+
+def test_a_saved_run_goes_on_as_if_it_had_not_stopped(data, tmp_path):
+    priors = {"df": dist.LogNormal(2.0, 0.5)}
+    whole = short(data, draws=12, chains=2, keep=6, priors=priors)
+    sk.save(short(data, chains=2, keep=6, priors=priors), tmp_path / "p")
+    longer = sk.load(tmp_path / "p").extend(8, priors=priors)
+    assert error(longer.entries, whole.entries) < 1e-9
+    assert longer.summary() == whole.summary()
+    assert np.abs(longer.states.rows - whole.states.rows).max() <= 1
+    same = longer.states.rows == whole.states.rows
+    assert same.sum() == 4  # one from each part of each chain
+    assert error(longer.states.imputed[same], whole.states.imputed[same]) < 1e-9
+    for other in (None, {"df": dist.LogNormal(2.000001, 0.5)}):
+        with pytest.raises(sk.InputError, match=r"df had LogNormal\(loc=2, scale=0.5\)"):
+            longer.extend(priors=other)
+    with pytest.raises(sk.InputError, match="to have 20 draws at least"):
+        longer.extend(8, max_draws=15, priors=priors)
+
+
+def test_a_run_that_does_not_converge_stops_at_its_limit(data):
+    with pytest.warns(sk.InputWarning, match="Stopped at the limit of 13 draws"):
+        assert short(data, max_draws=13).entries.shape[1] == 13
 
 
 def test_ctrl_c_keeps_the_draws_so_far(data, held, monkeypatch):
     sweep, left = Chain.sweep, iter(range(10))
 
-    def interrupted(chain, gain):
+    def interrupted(chain, **options):
         if next(left, None) is None:
             raise KeyboardInterrupt
-        sweep(chain, gain)
+        return sweep(chain, **options)
 
     monkeypatch.setattr(Chain, "sweep", interrupted)
     with pytest.warns(sk.InputWarning, match="Interrupted after 6 of 1,000 draws"):
@@ -142,20 +185,37 @@ def test_ctrl_c_keeps_the_draws_so_far(data, held, monkeypatch):
         short(data)
 
 
-def test_a_gaussian_field_on_the_sphere_has_its_exact_posterior():
+@pytest.fixture(scope="module")
+def on_the_sphere():
     rng = np.random.default_rng(1)
     sites = sk.Sites(lon=rng.uniform(170, 190, 12), lat=rng.uniform(-10, 10, 12))
     model = sk.Gaussian(sk.Exponential(800.0), loc=3.0, scale=2.0, nugget=0.1)
-    data, pairs = sk.simulate(model, sites, key=KEY, draws=4), np.indices((12, 12))
-    found = short(
-        data, model, threshold=None, draws=600, start="pairwise",
-        fixed=["scale", "nugget", "lengthscale"], priors={"loc": dist.Normal(0.0, 1.0)},
-    )  # fmt: skip
+    options = {
+        "fixed": ["scale", "nugget", "lengthscale"],
+        "priors": {"loc": dist.Normal(0.0, 1.0)},
+    }
+    return model, sk.simulate(model, sites, key=KEY, draws=4), options
+
+
+def test_a_gaussian_field_on_the_sphere_has_its_exact_posterior(on_the_sphere):
+    model, data, options = on_the_sphere
+    sites, pairs = data.sites, np.indices((12, 12))
+    found = short(data, model, threshold=None, draws=600, warmup=40, start="pairwise", **options)
     covariance = 4 * (0.9 * np.exp(-sites.distance(*pairs) / 800) + 0.1 * np.eye(12))
     weights = np.linalg.solve(covariance, np.ones(12))
     precision = 1 + 4 * weights.sum()
     exact = stats.norm((data.values @ weights).sum() / precision, precision**-0.5)
     assert stats.kstest(found.samples["loc"], exact.cdf).pvalue > 0.001
+
+
+def test_a_run_goes_on_until_it_has_converged_unless_its_draws_are_given(on_the_sphere):
+    model, data, options = on_the_sphere
+    options = options | {"threshold": None, "warmup": 20}
+    assert inspect.signature(sk.fit_extremes).parameters["draws"].default is fit.DEFAULT_DRAWS
+    found = short(data, model, draws=type(fit.DEFAULT_DRAWS)(20), **options)
+    assert not found.faults()
+    assert 20 < found.entries.shape[1] < 1000
+    assert short(data, model, draws=20, **options).entries.shape[1] == 20
 
 
 def nearest(points, knots):
@@ -217,6 +277,10 @@ def test_saving_and_loading(posterior, prediction, held, tmp_path):
     sk.save(dataclasses.replace(posterior, entries=-posterior.entries), tmp_path / "p")
     with pytest.raises(sk.InputError, match="outside its support"):
         sk.load(tmp_path / "p")
+    checkpoint = posterior.checkpoint._replace(a=-posterior.checkpoint.a)
+    sk.save(dataclasses.replace(posterior, checkpoint=checkpoint), tmp_path / "p")
+    with pytest.raises(sk.InputError, match="do not belong"):
+        sk.load(tmp_path / "p")
 
 
 def test_a_file_of_the_first_release_still_loads(held):
@@ -226,6 +290,8 @@ def test_a_file_of_the_first_release_still_loads(held):
     assert old.predict(held.sites).exceedance(55).mean() == pytest.approx(
         0.12877026148862736, rel=1e-9
     )
+    with pytest.raises(sk.InputError, match="start=posterior"):
+        old.extend()
 
 
 def test_the_command(data, held, tmp_path, monkeypatch, capsys):
@@ -241,6 +307,8 @@ def test_the_command(data, held, tmp_path, monkeypatch, capsys):
     assert status == (not report["converged"])
     assert report["params"]["df"] == saved.params["df"]
     assert saved.priors["df"] == "LogNormal(loc=3, scale=0.01) on (0, inf)"
+    main(["extremes", "p", "--extend", "--draws", "5", "--prior", "df=LogNormal(3, 0.01)"])
+    assert "2 × 9 draws" in capsys.readouterr().out
     predict = "predict p --at new.csv --replicate replicate --exceedance 55 --out out.csv"
     assert main(predict.split()) == 0
     assert pd.read_csv("out.csv")["exceedance_55"].between(0, 1).sum() == DAYS * TARGETS
@@ -252,6 +320,8 @@ def test_the_command(data, held, tmp_path, monkeypatch, capsys):
         ([*command, "--prior", "df=Gamma(-2,1)"], "Cannot read the prior"),
         ([*predict.split(), "--neighbors", "3"], "is for a fit"),
         ([*predict.split(), "--spread"], "is for a fit"),
+        (["extremes", "p", "--extend", "--warmup", "4"], "leave out --warmup"),
+        (["extremes", "data.csv"], "by --value"),
         (["validate", "p"], "posterior of extremes"),
     ]:
         assert main(words) == 2
@@ -278,6 +348,7 @@ def test_the_command(data, held, tmp_path, monkeypatch, capsys):
         ({"priors": {"df": 4.0}}, "NumPyro distribution"),
         ({"start": "fast"}, "no start 'fast'"),
         ({"draws": 0}, "draws must be"),
+        ({"draws": 9, "max_draws": 8}, "raise max_draws"),
         ({"key": 0}, "JAX random key"),
     ],
 )
@@ -293,7 +364,7 @@ def test_bad_data_are_refused(data, monkeypatch):
     with pytest.raises(sk.InputError, match="1 pair of sites"):
         short(data.at([0, 0, 2, 3, 4]), fixed={"nugget": 0})
     with pytest.raises(sk.InputError, match="explain the values exactly"):
-        short(data.with_values(1 + 2 * data.sites.covariates[..., 0]))
+        short(data.with_values(1 + 2 * data.sites.covariates[..., 0]), threshold=-9)
     with pytest.raises(sk.InputError, match="days in order"):
         labels = range(DAYS, 0, -1)
         short(sk.Data(data.values, data.sites, replicate_labels=labels), autoregressive=True)

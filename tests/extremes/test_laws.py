@@ -5,10 +5,10 @@ import numpy as np
 from helpers import error, quick_jit
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, special, stats
+from scipy import integrate, special
 
-from jaxsk.bayes.partitioned.cell_moves import positive_normal
 from jaxsk.bayes.partitioned.cell_prior import gamma_tail
+from jaxsk.bayes.partitioned.distances import Distances
 from jaxsk.bayes.partitioned.mixture import NormalMixture
 
 
@@ -19,10 +19,12 @@ def test_gamma_tails(x64):
     assert error(quick_jit(gamma_tail)(np.log(v), h) / exact, 1) < 1e-6
 
 
-def test_positive_normal_draws_at_any_depth(x64):
-    mean, e = np.meshgrid([8.0, 0.0, -5.0, -29.0, -31.0, -1000.0], [1e-3, 0.7, 12.0])
-    x = np.asarray(jax.jit(positive_normal)(mean, 1.0, e))
-    assert error((stats.norm.logsf(-mean) - stats.norm.logsf(x - mean)) / e, 1) < 1e-5
+def test_a_grid_of_distances_gives_the_correlations_of_many_pairs(x64):
+    distances = np.append(np.random.default_rng(0).lognormal(0, 2, 10_000), 0.0)
+    grid = Distances.gridded(distances)
+    assert len(grid.nodes) < len(distances) / 4
+    found = quick_jit(lambda grid: grid.apply(lambda h: jax.numpy.exp(-h)))(grid)
+    assert error(found, np.exp(-distances)) < 1e-9
 
 
 @given(st.integers(0, 99), st.integers(1, 6), st.floats(1e-12, 1 - 1e-12))

@@ -2,11 +2,10 @@
 
 In each cell v = (a·scale)² is Gamma(df/2, rate df/2), u is half normal, and the knot is uniform.
 Under the AR(1), the normal score of each of these follows ξₜ = φ·ξₜ₋₁ + √(1 − φ²)·εₜ, which leaves
-their margins as they are. Densities are those of log a, u and the unit knot.
+their margins as they are. Densities are those of log v, u and the unit knot.
 """
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,11 @@ from jax.scipy.special import erf, erfc, gammaln, ndtri
 from jaxtyping import Array, Float
 
 from jaxsk._core.layout import Params
-from jaxsk.bayes.partitioned.state import Cells, Daily
-from jaxsk.special.elementary import log
+from jaxsk.bayes.partitioned.state import ByCell, Cells, Daily
+from jaxsk.special.elementary import log, one_minus_exp
 
 PERSISTENCE = ("persistence_variance", "persistence_z", "persistence_knots")
+_U_UNIT = 0.7  # gives the coordinate of u a spread near 1
 _NODES = 32
 _DROP = 36.0  # of a log density, beyond which its tail adds nothing
 
@@ -27,48 +27,58 @@ def is_linked(params: Params) -> bool:
     return PERSISTENCE[0] in params
 
 
-def log_prior(params: Params, cells: Cells) -> Float[Array, ""]:
-    """Of all cells on all days."""
-    total = _margins(params, cells).sum()
+def from_coordinates(
+    params: Params, coordinates: Float[Array, "rows days"], unit: Float[Array, "knots axes days"]
+) -> tuple[ByCell, ByCell, Float[Array, ""]]:
+    """log a and u, and the log prior density of the coordinates and the knots.
+
+    log(a·scale) has a mean near −1/(2·df) and a standard deviation near 1/√(2·df), and its
+    coordinate is the standard score by those. u is the softplus of its own, times a constant. The
+    one cell of a Gaussian field has no coordinates.
+    """
+    if "df" not in params:
+        zeros = jnp.zeros_like(unit[:, 0])
+        return zeros - jnp.log(params["scale"]), zeros, jnp.zeros(())
+    df, (x, y) = params["df"], jnp.split(coordinates, 2)
+    log_v = x * jnp.sqrt(2 / df) - 1 / df
+    u = _U_UNIT * jax.nn.softplus(y)
+    stretch = jax.nn.log_sigmoid(y) - jnp.log(df) / 2
+    total = jnp.sum(_log_gamma(log_v, df / 2) - u**2 / 2 + stretch)
     if is_linked(params):
-        scores = _scores(params, cells)
+        scores = _scores(params, log_v, u, unit)
         total += _link(params, scores[..., :-1], scores[..., 1:]).sum()
-    return total
+    return log_v / 2 - jnp.log(params["scale"]), u, total
 
 
-def given_neighbors(params: Params, around: Cells) -> Callable[[Cells], Daily]:
-    """The log prior of one cell a day, given that cell on the day before and on the day after.
+def to_coordinates(params: Params, cells: Cells) -> Float[Array, "rows days"]:
+    """The inverse of `from_coordinates`."""
+    if "df" not in params:
+        return cells.a[:0]
+    df, u = params["df"], cells.u / _U_UNIT
+    x = (2 * log(cells.a * params["scale"]) + 1 / df) * jnp.sqrt(df / 2)
+    return jnp.vstack([x, u + log(one_minus_exp(u))])
 
-    Those two are the rows of `around`.
-    """
+
+def by_day(params: Params, cells: Cells) -> tuple[Daily, Array | None]:
+    """The terms of the log prior that hold each day's cells, and under the AR(1) their scores."""
+    log_v = 2 * log(cells.a * params["scale"])
+    total = jnp.sum(_log_gamma(log_v, params["df"] / 2) - cells.u**2 / 2, axis=0)
     if not is_linked(params):
-        return lambda cell: _margins(params, cell)
-    before, after = _scores(params, around)
-    day = jnp.arange(before.shape[-1])
-
-    def density(cell: Cells) -> Daily:
-        scores = _scores(params, cell)
-        links = jnp.where(day > 0, _link(params, before, scores), 0)
-        links += jnp.where(day < len(day) - 1, _link(params, scores, after), 0)
-        return _margins(params, cell) + links.sum(axis=-2)
-
-    return density
+        return total, None
+    scores = _scores(params, log_v, cells.u, cells.unit)
+    links = _link(params, scores[..., :-1], scores[..., 1:]).sum(axis=(0, 1))
+    return total + jnp.pad(links, (1, 0)) + jnp.pad(links, (0, 1)), scores
 
 
-def carried(a: Array, old: Params, new: Params) -> tuple[Array, Array]:
-    """The a with about the same rank under new parameters, and the log Jacobian of all log a.
-
-    log(a·scale) has a mean near −1/(2·df) and a standard deviation near 1/√(2·df).
-    """
-    if "df" not in old:
-        return jnp.full_like(a, 1 / new["scale"]), jnp.zeros(())
-    stretch = jnp.sqrt(old["df"] / new["df"])
-    moved = (log(a * old["scale"]) + 0.5 / old["df"]) * stretch - 0.5 / new["df"]
-    return jnp.exp(moved) / new["scale"], a.size * jnp.log(stretch)
-
-
-def _margins(params: Params, cells: Cells) -> Array:
-    return _log_gamma(2 * log(cells.a * params["scale"]), params["df"] / 2) - cells.u**2 / 2
+def pull_of_neighbors(
+    params: Params, scores: Float[np.ndarray, "knots kinds days"]
+) -> Float[np.ndarray, "2 knots kinds days"]:
+    """The coefficients of ξ and of ξ² in the links of a score ξ to the days before and after."""
+    variance, z, knots = (params[name] for name in PERSISTENCE)
+    phi = np.array([variance, z, *[knots] * (scores.shape[1] - 2)])[:, None]
+    padded = np.pad([scores, np.ones_like(scores)], [(0, 0), (0, 0), (0, 0), (1, 1)])
+    total, count = padded[..., :-2] + padded[..., 2:]
+    return np.array([phi * total, -count * phi**2 / 2]) / (1 - phi**2)
 
 
 def _log_gamma(s: Array, h: Array) -> Array:
@@ -83,17 +93,28 @@ def _link(params: Params, x: Array, y: Array) -> Array:
     return (y**2 - (y - phi * x) ** 2 / (1 - phi**2) - jnp.log1p(-(phi**2))) / 2
 
 
-def _scores(params: Params, cells: Cells) -> Float[Array, "... kinds days"]:
+def _scores(
+    params: Params, log_v: ByCell, u: ByCell, unit: Float[Array, "knots axes days"]
+) -> Float[Array, "knots kinds days"]:
     """Normal scores of v, u and each axis of the knot, each from its nearer tail."""
-    s, x = 2 * log(cells.a * params["scale"])[..., None, :], cells.u[..., None, :] / math.sqrt(2)
+    s, x = log_v[..., None, :], u[..., None, :] / math.sqrt(2)
     tails = (
         gamma_tail(s, params["df"] / 2),
         jnp.where(x > 0.5, erfc(x), erf(x)),
-        jnp.minimum(cells.unit, 1 - cells.unit),
+        jnp.minimum(unit, 1 - unit),
     )
-    upper = jnp.concatenate([s > 0, x > 0.5, cells.unit > 0.5], axis=-2)
-    scores = ndtri(jnp.maximum(jnp.concatenate(tails, axis=-2), 1e-300))
+    upper = jnp.concatenate([s > 0, x > 0.5, unit > 0.5], axis=-2)
+    scores = _normal_quantile(jnp.maximum(jnp.concatenate(tails, axis=-2), 1e-300))
     return jnp.where(upper, -scores, scores)
+
+
+@jax.custom_jvp
+def _normal_quantile(p: Array) -> Array:
+    """Φ⁻¹, with a derivative that is quick to compile."""
+    return ndtri(p)
+
+
+_normal_quantile.defjvps(lambda dp, x, _: dp * jnp.exp(x * x / 2) * math.sqrt(2 * math.pi))
 
 
 def gamma_tail(s: Array, h: Array) -> Array:
@@ -106,7 +127,7 @@ def gamma_tail(s: Array, h: Array) -> Array:
     up = 2 * drop / (v - 1 + jnp.sqrt((v - 1) ** 2 + 2 * v * drop))
     up = jnp.minimum(up, log(1 + (drop + up) / v))
     middle = 1 - v - drop / 2
-    length = jnp.where(s > 0, up, middle - jnp.sqrt(middle**2 + 2 * drop))
+    length = jax.lax.stop_gradient(jnp.where(s > 0, up, middle - jnp.sqrt(middle**2 + 2 * drop)))
     x, weights = np.polynomial.legendre.leggauss(_NODES)
     x = (x + 1) / 2  # squared below, which gathers the nodes where a long tail bends
     terms = jax.vmap(lambda x, w: w * jnp.exp(_log_gamma(s + length * x, h)))(x * x, x * weights)

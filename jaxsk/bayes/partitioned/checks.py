@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsk._backend.memory import require_memory
-from jaxsk._core.arguments import counted
+from jaxsk._core.arguments import as_count, counted
 from jaxsk._core.errors import InputError, warn
 from jaxsk._core.modules import declarations_of
 from jaxsk.data import Data
@@ -86,6 +86,8 @@ def _check_days(labels: tuple[Any, ...] | None) -> None:
 def read_threshold(data: Data, threshold: Any, quantile: Any) -> float:
     """The level at or below which values are censored: −∞ if neither argument is given."""
     values = data.values[~np.isnan(data.values)]
+    if not len(values):
+        raise InputError(f"{data.name!r} has no observation: check its column.")
     if quantile is not None:
         if threshold is not None:
             raise InputError("Give threshold or threshold_quantile, not both.")
@@ -112,6 +114,18 @@ def read_threshold(data: Data, threshold: Any, quantile: Any) -> float:
     return level
 
 
+def read_limit(max_draws: Any, least: int) -> int:
+    """The most draws of each chain, for a run that is to have at least so many."""
+    if max_draws is None:
+        return least
+    if (limit := as_count(max_draws, "max_draws")) < least:
+        raise InputError(
+            f"max_draws is {limit:,}, but each chain is to have {least:,} draws at least: raise "
+            "max_draws, or lower draws."
+        )
+    return limit
+
+
 def _one_number(value: Any, name: str) -> float:
     number = as_numbers(value, name)
     if number.size != 1 or np.isnan(number).any():
@@ -128,14 +142,14 @@ def check_twins(data: Data, distances: np.ndarray) -> None:
         )
 
 
-def check_memory(data: Data, hidden: int, chains: int, keep: int) -> None:
-    """Each chain holds two matrices and some grids, and needs more of both while it moves."""
-    days, sites = data.values.shape
+def check_memory(data: Data, threshold: float, chains: int, keep: int) -> None:
+    """Each chain holds three matrices and some grids, and needs more of both while it moves."""
+    (days, sites), hidden = data.values.shape, int(np.count_nonzero(~(data.values > threshold)))
     needs = {
-        "use fewer sites or chains, or fit, which needs no full matrix": (8 * chains + 2)
+        "use fewer sites or chains, or fit, which needs no full matrix": (14 * chains + 2)
         * sites**2,
-        "use fewer days or chains": 30 * chains * sites * days,
-        "lower keep": 2 * keep * hidden,
+        "use fewer days or chains": 60 * chains * sites * days,
+        "lower keep": 4 * keep * hidden,
     }
     job, way_out = f"{sites:,} sites and {days:,} days", max(needs, key=needs.__getitem__)
     require_memory(8 * sum(needs.values()), job, way_out, share=0.75)

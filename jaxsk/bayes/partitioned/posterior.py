@@ -1,18 +1,29 @@
 """What `fit_extremes` gives back."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk._core.arguments import counted, expect
+from jaxsk._backend.settings import own_settings
+from jaxsk._core.arguments import as_count, counted, expect
+from jaxsk._core.errors import InputError, warn
 from jaxsk._core.layout import Layout
+from jaxsk._core.modules import with_values
+from jaxsk._core.progress import Progress
 from jaxsk._core.tables import Report
 from jaxsk.bayes.draws import Draws
+from jaxsk.bayes.partitioned import checks
+from jaxsk.bayes.partitioned.chain import Chain
+from jaxsk.bayes.partitioned.checkpoint import Checkpoint
+from jaxsk.bayes.partitioned.plan import Plan, make_plan
 from jaxsk.bayes.partitioned.predictive import Predictive, StateKriging
-from jaxsk.bayes.partitioned.run import States
+from jaxsk.bayes.partitioned.priors import describe
+from jaxsk.bayes.partitioned.run import LEAST_DRAWS, Run, States, joined, run_chains
 from jaxsk.bayes.partitioned.unknowns import Persistence, Unknowns
 from jaxsk.data import Data, Sites
 from jaxsk.fitting.result import parameter_rows
@@ -39,6 +50,7 @@ class ExtremesPosterior(Draws):
         stats: For each kind of step, the share that each sweep accepted.
         states: The cells and the imputed values at some of the draws.
         notes: Anything unusual about the run.
+        checkpoint: Where the chains stand, for `extend`. An older file has none.
     """
 
     model: Model
@@ -52,6 +64,7 @@ class ExtremesPosterior(Draws):
     stats: dict[str, np.ndarray]
     states: States
     notes: tuple[str, ...]
+    checkpoint: Checkpoint | None = None
 
     @property
     def params(self) -> dict[str, Any]:
@@ -75,7 +88,48 @@ class ExtremesPosterior(Draws):
 
     def faults(self) -> list[str]:
         """The signs, if any, that the draws do not represent the posterior."""
-        return self._mixing_faults()
+        faults = self._mixing_faults()
+        if "skew" in self._apart:
+            positive = np.mean(self.samples["skew"].reshape(len(self.entries), -1) > 0, axis=1)
+            if positive.min() == 0 and positive.max() == 1:
+                faults.append(
+                    "The chains found skews of opposite signs, which more draws will hardly "
+                    "reconcile: raise warmup, or give skew a prior of one sign."
+                )
+        return faults
+
+    def extend(
+        self,
+        draws: int = 1000,
+        *,
+        max_draws: int | None = None,
+        priors: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+    ) -> "ExtremesPosterior":
+        """A new posterior, in which the same chains have gone on from where they stopped.
+
+        They keep their tuning and their random numbers, also after `save` and `load`.
+
+        Args:
+            draws: How many draws to add to each chain.
+            max_draws: If given, the chains then go on until they have converged, or until each has
+                so many draws in all.
+            priors: Those that `fit_extremes` was given, if any. A posterior keeps them in words.
+            progress: Whether to show a progress bar. By default a long run does, in a terminal.
+        """
+        if self.checkpoint is None:
+            raise InputError(
+                "This posterior was saved without the state of its chains, so they cannot go on: "
+                "start new ones near it, by fit_extremes(…, start=posterior)."
+            )
+        least = self.entries.shape[1] + as_count(draws, "draws", LEAST_DRAWS)
+        limit, count = checks.read_limit(max_draws, least), len(self.entries)
+        checks.check_memory(self.data, self._level, count, min(self.checkpoint.keep, count * limit))
+        with own_settings(), Progress("Sampling", progress) as bar:
+            plan = make_plan(self._unknowns, self.fixed, self.data, self._level, priors)
+            _check_same_priors(plan, self.priors, self.checkpoint)
+            chains = self.checkpoint.chains(plan, self._layout, self._unknowns.params)
+            return go_on(self, chains, least, limit, bar)
 
     def predict(self, sites: Sites, key: Any = None, *, progress: bool | None = None) -> Prediction:
         """The posterior law of a new value at each of these sites, on each of the data's days.
@@ -135,3 +189,64 @@ class ExtremesPosterior(Draws):
     @functools.cached_property
     def _layout(self) -> Layout:
         return self._unknowns.layout(self.fixed)
+
+
+def means_and_draws(unknowns: Unknowns, layout: Layout, run: Run) -> dict[str, Any]:
+    """The fields of a posterior that follow from its draws."""
+    mean = with_values(unknowns, layout.unpack(run.entries.mean(axis=(0, 1))))
+    persistence = None if mean.persistence is None else mean.persistence.params
+    return {"model": mean.model, "persistence": persistence, **run._asdict()}
+
+
+def go_on(
+    posterior: ExtremesPosterior,
+    chains: Sequence[Chain],
+    least: int,
+    limit: int,
+    bar: Progress,
+    is_cut: bool = False,
+) -> ExtremesPosterior:
+    """Runs a posterior's chains to `least` draws, and on to `limit` while it has faults.
+
+    It warns of those that remain. `is_cut` says that Ctrl-C has already stopped the run.
+    """
+    goal, draws = least, posterior.entries.shape[1]
+    while not is_cut and (draws < least or (draws < limit and posterior.faults())):
+        goal = least if draws < least else min(draws + max(draws // 4, LEAST_DRAWS), limit)
+        with contextlib.suppress(KeyboardInterrupt):
+            posterior = _longer(posterior, chains, goal - draws, bar)
+        draws = posterior.entries.shape[1]
+        is_cut = draws < goal
+    notes = []
+    if is_cut:
+        notes.append(f"Interrupted after {draws:,} of {goal:,} draws.")
+    elif least < limit and posterior.faults():
+        notes.append(f"Stopped at the limit of {limit:,} draws: extend() continues the chains.")
+    if faults := [*notes, *posterior.faults()]:
+        warn(" ".join(faults))
+    return dataclasses.replace(posterior, notes=tuple(notes))
+
+
+def _longer(
+    posterior: ExtremesPosterior, chains: Sequence[Chain], draws: int, bar: Progress
+) -> ExtremesPosterior:
+    assert posterior.checkpoint is not None
+    layout, keep = posterior._layout, posterior.checkpoint.keep
+    before = Run(posterior.entries, posterior.stats, posterior.states)
+    run = joined(before, run_chains(chains, layout, 0, draws, keep, bar), keep)
+    fields = means_and_draws(posterior._unknowns, layout, run)
+    return dataclasses.replace(posterior, **fields, checkpoint=Checkpoint.of(chains, layout, keep))
+
+
+def _check_same_priors(plan: Plan, words: dict[str, str], checkpoint: Checkpoint) -> None:
+    changed = [name for name, prior in plan.priors.items() if describe(prior) != words.get(name)]
+    numbers = np.asarray(plan.packed.numbers)
+    is_same = numbers.shape == checkpoint.priors.shape and np.allclose(
+        numbers, checkpoint.priors, rtol=1e-9, atol=0
+    )
+    if changed or not is_same:
+        listed = "; ".join(f"{name} had {words.get(name)}" for name in changed or words)
+        raise InputError(
+            f"The chains can go on only under the priors that they began with ({listed}): give "
+            "the priors of the first run again."
+        )

@@ -22,9 +22,10 @@ from jaxsk._backend.devices import Devices
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.layout import Layout, Params
 from jaxsk._core.progress import Progress
-from jaxsk.bayes.partitioned import correlation_move
-from jaxsk.bayes.partitioned.chain import MANY, compiled
+from jaxsk.bayes.partitioned.cholesky import LEAST_NUGGET, cholesky, correlations
+from jaxsk.bayes.partitioned.distances import Distances, pair_distances
 from jaxsk.bayes.partitioned.mixture import NormalMixture
+from jaxsk.bayes.partitioned.plan import MANY, compiled
 from jaxsk.bayes.partitioned.run import States
 from jaxsk.bayes.partitioned.state import (
     CensoredData,
@@ -59,7 +60,7 @@ class StateKriging:
             data.sites,
             CensoredData.of(data.values, data.sites, threshold),
         )
-        self._distances = correlation_move.pair_distances(data.sites.space, data.sites.points)
+        self._distances = pair_distances(data.sites.space, data.sites.points)
         self.days = data.n_replicates
         self.batch = max(_PARTS // max(len(params) * self.days, len(data.sites)), 1)
 
@@ -101,13 +102,11 @@ def _krige(
 
     latent, nugget = layout.model(params).latent, params["nugget"]
     centre, sigma = margin(*sites)
-    both = jnp.hstack(
-        [(values - centre) / sigma, correlation_move.correlations(latent, nugget, across)]
-    )
-    white = solve_triangular(correlation_move.cholesky(latent, nugget, distances), both, lower=True)
+    both = jnp.hstack([(values - centre) / sigma, correlations(latent, nugget, across)])
+    white = solve_triangular(cholesky(layout, params, Distances(distances))[1], both, lower=True)
     e, weights = jnp.split(white, [values.shape[1]], axis=1)
     centre, sigma = margin(*targets)
-    rest = jnp.maximum(1 - jnp.sum(weights**2, axis=0), correlation_move.LEAST_NUGGET)
+    rest = jnp.maximum(1 - jnp.sum(weights**2, axis=0), LEAST_NUGGET)
     return centre + sigma * (weights.T @ e), sigma**2 * rest[:, None]
 
 

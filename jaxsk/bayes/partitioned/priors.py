@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.special import ndtri
 
+from jaxsk._core.layout import Params
 from jaxsk._core.parameters import Declaration
 from jaxsk.bayes.priors import Prior
 from jaxsk.data import Data
@@ -123,18 +124,13 @@ class Priors:
         return structure.unflatten(map(jnp.reshape, parts, shapes))
 
 
-def normal_stand_in(priors: Sequence[Prior]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the precision of each entry. A prior that has no moments counts as flat."""
-    parts = [np.zeros((2, 0))]
-    for law, lower, _ in priors:
-        try:
-            moments = np.array([np.broadcast_to(x, lower.shape) for x in (law.mean, law.variance)])
-        except NotImplementedError:
-            moments = np.full((2, *lower.shape), np.nan)
-        parts.append(moments.reshape(2, -1))
-    mean, variance = np.hstack(parts)
-    known = np.isfinite(mean + variance)
-    return np.where(known, mean, 0), np.where(known, 1 / variance, 0)
+def log_prior(priors: Priors, params: Params) -> Float[Array, ""]:
+    """The log prior density of the free parameters, which is −∞ on a bound and beyond it."""
+    total = jnp.zeros(())
+    for name, (law, lower, upper) in priors.unpack().items():
+        inside = jnp.all((params[name] > lower) & (params[name] < upper))
+        total += jnp.where(inside, jnp.sum(law.log_prob(params[name])), -jnp.inf)
+    return total
 
 
 def describe(prior: Prior) -> str:

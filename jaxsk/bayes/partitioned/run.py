@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,10 +11,9 @@ from jaxsk._backend.devices import Devices
 from jaxsk._core.layout import Layout
 from jaxsk._core.progress import Progress
 from jaxsk.bayes.partitioned.chain import Chain
+from jaxsk.bayes.partitioned.warmup import Warmup
 
 LEAST_DRAWS = 4  # for a split R-hat
-_LONG = 50  # a warm-up with room to reshape a proposal
-_RESHAPES = (1, 2, 4, 6, 9, 12)  # in twentieths of the warm-up
 _ROUND = 0.25  # seconds between looks at the progress bar
 
 
@@ -35,46 +34,50 @@ class States(NamedTuple):
     imputed: Float[np.ndarray, "kept hidden"]
 
 
+class Run(NamedTuple):
+    """The draws, the share of each kind of step that each sweep accepted, and some whole states."""
+
+    entries: Float[np.ndarray, "chains draws p"]
+    stats: dict[str, np.ndarray]
+    states: States
+
+
 class _Recorder:
     """A chain with its draws so far."""
 
     def __init__(self, chain: Chain, layout: Layout, warmup: int, kept: set[int]) -> None:
-        self.chain, self._layout, self._warmup, self._kept = chain, layout, warmup, kept
+        self._chain, self._layout, self._kept = chain, layout, kept
+        self._warmup, self._first = Warmup(chain, warmup), warmup
         self.sweeps = 0
         self.draws: list[tuple[np.ndarray, dict[str, float]]] = []
         self.states: dict[int, tuple[np.ndarray, ...]] = {}
 
     def advance(self) -> None:
-        if not self.sweeps:
-            self.chain.settle()
-        if self._warmup >= _LONG and self.sweeps in (self._warmup * k // 20 for k in _RESHAPES):
-            self.chain.reshape(1.0 if 5 * self.sweeps <= self._warmup else 0.5)
-        # The tuning fades out, and stops with the warm-up.
-        self.chain.sweep(max(1 - self.sweeps / self._warmup, 0.0) ** 2 if self._warmup else 0.0)
-        if (draw := self.sweeps - self._warmup) >= 0:
+        chain, draw = self._chain, self.sweeps - self._first
+        if draw < 0:
+            self._warmup.sweep()
+        else:
+            chain.sweep()
             if draw in self._kept:
                 self.states[draw] = self._whole_state()
-            params = {name: np.asarray(x) for name, x in self.chain.state.params.items()}
-            rates = {name: float(rate) for name, rate in self.chain.rates.items()}
-            self.draws.append((self._layout.vector(params), rates))
+            self.draws.append((self._layout.vector(chain.state.params), chain.rates))
         self.sweeps += 1
 
     def _whole_state(self) -> tuple[np.ndarray, ...]:
-        a, u, _, place = map(np.asarray, self.chain.state.cells)
-        values, seen = np.asarray(self.chain.state.values), np.asarray(self.chain.observed.seen)
-        return (1 / a).T, (u / a).T, np.moveaxis(place, -1, 0).copy(), values.T[~seen.T]
+        a, u, _, place = map(np.asarray, self._chain.state.cells)
+        imputed = self._chain.plan.imputed(self._chain.state.values)
+        return (1 / a).T, (u / a).T, np.moveaxis(place, -1, 0).copy(), imputed
 
 
 def run_chains(
     chains: Sequence[Chain], layout: Layout, warmup: int, draws: int, keep: int, bar: Progress
-) -> tuple[Float[np.ndarray, "chains draws p"], dict[str, np.ndarray], States]:
-    """The draws, the share of each kind of step that each sweep took, and `keep` whole states.
+) -> Run:
+    """So many draws of each chain after its warm-up, with `keep` whole states over all chains.
 
     After Ctrl-C there are fewer draws, unless there would be too few to use.
     """
-    each = min(-(-keep // len(chains)), draws)
-    kept = set((np.arange(each) * draws // each).tolist())
-    recorders = [_Recorder(chain, layout, warmup, kept) for chain in chains]
+    kept = _spread(-(-keep // len(chains)), draws).tolist()
+    recorders = [_Recorder(chain, layout, warmup, set(kept)) for chain in chains]
     try:
         _advance_all(recorders, warmup, warmup + draws, bar)
     except KeyboardInterrupt:
@@ -82,17 +85,46 @@ def run_chains(
             raise
     found = [recorder.draws[:draws] for recorder in recorders]
     stats = {
-        name: np.array([[rates.get(name, np.nan) for _, rates in chain] for chain in found])
-        for name in found[0][-1][1]
+        name: np.array([[rates[name] for _, rates in chain] for chain in found])
+        for name in found[0][0][1]
     }
-    states: Any = [
+    states = [
         (k * draws + draw, *recorder.states[draw])
         for k, recorder in enumerate(recorders)
-        for draw in sorted(kept)
+        for draw in kept
         if draw < draws
     ]
     entries = np.array([[entries for entries, _ in chain] for chain in found])
-    return entries, stats, States(*map(np.array, zip(*states, strict=True)))
+    return Run(entries, stats, States(*map(np.array, zip(*states, strict=True))))
+
+
+def joined(first: Run, second: Run, keep: int) -> Run:
+    """One run after the other, with `keep` of their states that are about evenly spaced."""
+    entries = np.concatenate([first.entries, second.entries], axis=1)
+    (chains, total, _), before = entries.shape, first.entries.shape[1]
+
+    def by_chain(run: Run, offset: int) -> list[np.ndarray]:
+        chain, draw = np.divmod(run.states.rows, run.entries.shape[1])
+        states = run.states._replace(rows=chain * total + offset + draw)
+        return [part.reshape(chains, len(part) // chains, *part.shape[1:]) for part in states]
+
+    both = zip(by_chain(first, 0), by_chain(second, before), strict=True)
+    pooled = [np.concatenate(parts, axis=1) for parts in both]
+    draws = pooled[0][0]  # every chain keeps the same ones
+    wanted = _spread(min(-(-keep // chains), len(draws)), total)
+    nearest = np.searchsorted((draws[1:] + draws[:-1]) / 2, wanted)
+    # Where several want the same state, the later ones take those that follow it.
+    ranks = np.arange(len(wanted))
+    chosen = ranks + np.clip(np.maximum.accumulate(nearest - ranks), 0, len(draws) - len(wanted))
+    states = States(*(np.concatenate(part[:, chosen]) for part in pooled))
+    stats = {name: np.hstack([first.stats[name], second.stats[name]]) for name in second.stats}
+    return Run(entries, stats, states)
+
+
+def _spread(count: int, length: int) -> Int[np.ndarray, " count"]:
+    """So many evenly spaced positions below `length`, or all if there are fewer."""
+    count = min(count, length)
+    return np.arange(count) * length // count
 
 
 def _advance_all(recorders: Sequence[_Recorder], warmup: int, total: int, bar: Progress) -> None:

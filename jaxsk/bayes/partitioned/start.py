@@ -14,14 +14,17 @@ from jaxsk.bayes.priors import Prior
 from jaxsk.data import Data
 from jaxsk.fitting import FitResult, fit
 from jaxsk.fitting.optimizer.minimize import Status
-from jaxsk.models import Model
+from jaxsk.models import Gaussian, Model
 
 _STARTS = ("pairwise", "quick")
-_SCATTER = 0.25  # between chains, on a log scale or in spreads of the data
+_SCATTER = 0.5  # between chains, on a log scale or in spreads of the data
 _FARTHEST = 8.0  # a factor from the typical value: a fit may end on a bound, where no chain moves
+_MEAN_Z = 0.85  # over the scale, at a typical df
 
 
-def suggested(start: Any, model: Model, data: Data, fixed: tuple[str, ...]) -> Params:
+def suggested(
+    start: Any, model: Model, data: Data, threshold: float, fixed: tuple[str, ...]
+) -> Params:
     """The values that `start` stands for. A pairwise fit that fails suggests none."""
     if isinstance(start, Model | FitResult | ExtremesPosterior):
         values, own = start.params, model.params
@@ -34,7 +37,7 @@ def suggested(start: Any, model: Model, data: Data, fixed: tuple[str, ...]) -> P
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         try:
-            result = fit(model, data, fixed=[n for n in fixed if n in model.params], progress=False)
+            result = _pairwise_fit(model, data, threshold, fixed)
         except InputError:
             return {}
     if result.message == Status.INTERRUPTED.value:
@@ -42,27 +45,53 @@ def suggested(start: Any, model: Model, data: Data, fixed: tuple[str, ...]) -> P
     return result.model.params
 
 
+def _pairwise_fit(model: Any, data: Data, threshold: float, fixed: tuple[str, ...]) -> FitResult:
+    """A fit of the Gaussian field with this correlation, which knows censored values as limits."""
+    gaussian = Gaussian(model.latent, **{n: getattr(model, n) for n in ("beta", "nugget")})
+    if np.any(below := data.values <= threshold):
+        data = Data(np.maximum(data.values, threshold), data.sites, censored=-below.astype(np.int8))
+    held = [name for name in fixed if name in gaussian.params and name not in ("loc", "scale")]
+    return fit(gaussian, data, fixed=held, progress=False)
+
+
 def scattered(
     layout: Layout,
     priors: Mapping[str, Prior],
     sizes: Sizes,
     given: Params,
+    chain: int,
     rng: np.random.Generator,
 ) -> Params:
-    """One chain's free parameters: near those given, or else near typical ones."""
+    """One chain's free parameters: scattered about those given, or else about typical ones.
+
+    Every second chain has the opposite skew, with a `loc` that keeps the mean.
+    """
+    centre = {name: typical(name, layout.declarations[name], sizes) for name in priors}
+    centre |= {name: value for name, value in given.items() if name in priors}
+    if "skew" in priors:
+        before = centre["skew"]
+        size = np.clip(abs(before), 1, _FARTHEST)
+        centre["skew"] = (-1) ** chain * (np.sign(before) or sizes.lean) * size
+        if "loc" in priors:
+            shift = _MEAN_Z * (before - centre["skew"]) * centre.get("scale", sizes.spread)
+            centre["loc"] = centre["loc"] + shift
     start = {}
     for name, (_, lower, upper) in priors.items():
         declaration = layout.declarations[name]
-        usual = sizes.lean if name == "skew" else typical(name, declaration, sizes)
-        value, floor = given.get(name, usual), declaration.support.lower
+        value, floor = centre[name], declaration.support.lower
         step = _SCATTER * rng.standard_normal(lower.shape)
-        if name in ("loc", "beta"):
-            value = value + step * sizes.spread * (name == "loc")
+        if name == "loc":
+            value = value + step * sizes.spread
+        elif name == "beta":
+            value = value + step * sizes.spread / np.hypot(sizes.spread / sizes.slopes, sizes.means)
+        elif name.startswith("persistence"):
+            value = value + step / 2
         elif np.isfinite(floor):
-            gap = np.clip(value - floor, (usual - floor) / _FARTHEST, (usual - floor) * _FARTHEST)
+            usual = typical(name, declaration, sizes) - floor
+            gap = np.clip(value - floor, usual / _FARTHEST, usual * _FARTHEST)
             value = floor + gap * np.exp(step)
         else:
-            value = np.clip(value, -_FARTHEST, _FARTHEST) * np.exp(step) + step / 10
+            value = value * np.exp(step)
         start[name] = _inside(value, lower, upper, rng)
     return start
 

@@ -7,7 +7,7 @@ With a = 1/σ and u = z/σ in a site's cell, a day's values y have the standard 
 for Q the inverse of the correlation matrix. Days run along the last axis of every array.
 """
 
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk._core.layout import Params
 from jaxsk.data import Sites
-from jaxsk.special.elementary import log, log1p_nonnegative, materialize, one_minus_exp
+from jaxsk.special.elementary import log, log1p_nonnegative, materialize, one_minus_exp, polynomial
 
-T = TypeVar("T")
 Grid: TypeAlias = Float[Array, "sites days"]
+ByCell: TypeAlias = Float[Array, "knots days"]
 Daily: TypeAlias = Float[Array, " days"]
+Matrix: TypeAlias = Float[Array, "sites sites"]
 
 _LEAST_GAP = 1e-14  # rounding can put an imputed value on the threshold
 
@@ -54,21 +55,15 @@ class Cells(NamedTuple):
 
 
 class State(NamedTuple):
-    """All the unknowns. `whitener` is the inverse of the Cholesky factor, and `precision` is Q."""
+    """All the unknowns, with the correlation matrix, its Cholesky factor and that one's inverse."""
 
     params: Params
     values: Grid
     cells: Cells
     member: Int[Array, "sites days"]
-    whitener: Float[Array, "sites sites"]
-    precision: Float[Array, "sites sites"]
-
-
-class SweepNoise(NamedTuple):
-    """Standard draws from the host, where they cost no compilation."""
-
-    normal: Any
-    exponential: Any
+    correlation: Matrix
+    root: Matrix
+    whitener: Matrix
 
 
 def by_day(covariates: Float[np.ndarray, "*days sites k"]) -> Float[np.ndarray, "k sites #days"]:
@@ -76,8 +71,9 @@ def by_day(covariates: Float[np.ndarray, "*days sites k"]) -> Float[np.ndarray, 
 
 
 def sampler_params(params: Params) -> Params:
-    """With no skew and no coefficients for a model that lacks them."""
-    return {"skew": np.zeros(()), "beta": np.zeros(0)} | {n: np.array(x) for n, x in params.items()}
+    """With no skew and no coefficients for a model that lacks them, and no `mirror`."""
+    absent = dict.fromkeys(["skew", "mirror", "recentring"], np.zeros(())) | {"beta": np.zeros(0)}
+    return absent | {name: np.array(value) for name, value in params.items()}
 
 
 def membership(points: Float[Array, "sites dim"], place: Float[Array, "knots dim days"]) -> Array:
@@ -101,22 +97,38 @@ def at_sites(by_cell: Float[Array, "knots days"], member: Array) -> Grid:
     return jnp.take_along_axis(by_cell, member, axis=0, mode="promise_in_bounds")
 
 
-def location(params: Params, covariates: Float[Array, "k sites #days"]) -> Array:
+def location(params: Params, covariates: Float[Any, "k sites #days"]) -> Array:
     return params["loc"] + sum(b * x for b, x in zip(params["beta"], covariates, strict=True))
 
 
-def standardize(values: Grid, observed: CensoredData, state: State) -> Grid:
+def opposite(u: Array) -> Array:
+    """The half-normal value of the opposite rank, to within 0.0005 (Hastings, 1955)."""
+    t = jnp.sqrt(-2 * jnp.log(jnp.maximum(jax.lax.erf(u * 0.5**0.5) / 2, 1e-30)))
+    above = polynomial(t, (2.515517, 0.802853, 0.010328))
+    return t - above / polynomial(t, (1.0, 1.432788, 0.189269, 0.001308))
+
+
+def heights(u: Array, mirror: Array) -> Array:
+    """What the skew multiplies. That is u itself, except in the warm-up.
+
+    There `mirror` may run from 0 to 1, where the model is that of the opposite skew.
+    """
+    return u - mirror * (u + opposite(u))
+
+
+def recentred(params: Params) -> Params:
+    """With `loc` raised by about the mean that `mirror` takes away, which is 0 after a warm-up."""
+    shift = params["mirror"] * params["recentring"] * params["skew"] * params["scale"]
+    return params | {"loc": params["loc"] + shift}
+
+
+def standardize(
+    values: Grid, observed: CensoredData, params: Params, cells: Cells, member: Array
+) -> Grid:
     """The g of these values."""
-    a, u = (at_sites(each, state.member) for each in state.cells[:2])
-    return a * (values - location(state.params, observed.covariates)) - state.params["skew"] * u
-
-
-def restore(g: Grid, observed: CensoredData, state: State) -> Grid:
-    """The values that have this g, where none was seen."""
-    below = standardize(observed.level, observed, state) - g
-    return observed.level - jnp.where(
-        observed.seen, 0, below / at_sites(state.cells.a, state.member)
-    )
+    lift = materialize(params["skew"] * heights(cells.u, params["mirror"]))
+    centred = values - location(recentred(params), observed.covariates)
+    return at_sites(cells.a, member) * centred - at_sites(lift, member)
 
 
 def loosen(g: Array, bound: Array, censored: Array) -> Array:
@@ -140,24 +152,11 @@ def _log_slope(gap: Array) -> Array:
     return log(one_minus_exp(jnp.maximum(gap, _LEAST_GAP)))
 
 
-def loose_field(observed: CensoredData, state: State) -> Grid:
-    g, bound = (standardize(each, observed, state) for each in (state.values, observed.level))
-    return loosen(g, bound, observed.censored)
+def row_of(array: Array, i: Array) -> Array:
+    """Row i, without the checks of plain indexing, which slow down an inner loop."""
+    return jax.lax.dynamic_index_in_dim(array, i, keepdims=False, allow_negative_indices=False)
 
 
-def loose_density(eta: Grid, observed: CensoredData, state: State) -> tuple[Daily, Grid]:
-    """Each day's log density of η and of the seen values, less ½·log|Q|; and g."""
-    bound = standardize(observed.level, observed, state)
-    g, slope = tighten(eta, bound, observed.seen, observed.censored)
-    slope = jnp.where(observed.seen, at_sites(log(state.cells.a), state.member), slope)
-    return jnp.sum(slope - g * (state.precision @ g) / 2, axis=0), g
-
-
-def accepts(log_ratio: Array, exponential: Array) -> Array:
-    """Metropolis's rule, which refuses a NaN. XLA must not redo the ratio for every site."""
-    return materialize(log_ratio + exponential) > 0
-
-
-def choose(take: Array, new: T, old: T) -> T:
-    """`new` where `take`, which is one choice or one a day."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(take, a, b), new, old)
+def with_row(array: Array, row: Array, i: Array) -> Array:
+    """The array with row i replaced, likewise."""
+    return jax.lax.dynamic_update_index_in_dim(array, row, i, 0, allow_negative_indices=False)

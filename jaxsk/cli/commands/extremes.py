@@ -11,8 +11,9 @@ from jaxsk._core.errors import InputError, unknown_name
 from jaxsk._core.files import check_place
 from jaxsk.bayes.partitioned import ExtremesPosterior, fit_extremes
 from jaxsk.bayes.partitioned.cell_prior import PERSISTENCE
+from jaxsk.bayes.partitioned.fit import DEFAULT_DRAWS
 from jaxsk.cli import options
-from jaxsk.io import save
+from jaxsk.io import load, save
 
 _LAWS = {  # with how many numbers each takes
     **dict.fromkeys(["Exponential", "HalfCauchy", "HalfNormal"], 1),
@@ -22,7 +23,7 @@ _LAWS = {  # with how many numbers each takes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_data_options(parser)
+    options.add_data_options(parser, required=False)
     parser.add_argument("--model", default="partitioned-skew-t", help="that (default) or gaussian")
     options.add_model_options(parser, family=False)
     parser.set_defaults(correlation="matern")
@@ -35,7 +36,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--autoregressive", action="store_true", help="links each day to the next")
     options.add_assignments(group, "--fix", "keeps a parameter at this value")
     options.add_assignments(group, "--prior", "such as 'df=Gamma(2,0.1)', in NumPyro's terms")
-    group.add_argument("--draws", type=int, default=1000, metavar="N", help="of each chain")
+    group.add_argument(
+        "--draws",
+        type=int,
+        default=DEFAULT_DRAWS,
+        metavar="N",
+        help="of each chain; by default 1,000, and more until the chains have converged",
+    )
+    group.add_argument(
+        "--max-draws", type=int, metavar="N", help="go on until converged, or to so many draws"
+    )
+    group.add_argument(
+        "--extend", action="store_true", help="FILE is a saved posterior: add --draws to its chains"
+    )
     group.add_argument("--warmup", type=int, default=1000, metavar="N", help="sweeps before them")
     group.add_argument("--chains", type=int, default=2, metavar="N")
     group.add_argument("--keep", type=int, default=200, metavar="N", help="states, for predict")
@@ -48,12 +61,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.save:
         check_place(args.save)
+    priors = dict(map(_prior, args.prior))
+    posterior = _extend(args, priors) if args.extend else _fit(args, priors)
+    if args.save:
+        save(posterior, args.save)
+    print(json.dumps(_as_json(posterior), indent=2) if args.json else posterior.summary())
+    return 0 if posterior.converged else 1
+
+
+def _fit(args: argparse.Namespace, priors: dict[str, Any]) -> ExtremesPosterior:
+    if not args.value:
+        raise InputError("Name the column of values by --value, or continue a run by --extend.")
     if args.replicate is None:
         raise InputError("The model needs several days: name their column by --replicate.")
-    fixed, priors = options.assignments(args.fix), dict(map(_prior, args.prior))
+    fixed = options.assignments(args.fix)
     model = options.build_model(args, {n: x for n, x in fixed.items() if n not in PERSISTENCE})
-    names = "threshold threshold_quantile autoregressive draws warmup chains keep start"
-    posterior = fit_extremes(
+    names = "threshold threshold_quantile autoregressive draws max_draws warmup chains keep start"
+    return fit_extremes(
         model,
         options.read_data(args),
         key=options.seed_key(args),
@@ -61,10 +85,22 @@ def run(args: argparse.Namespace) -> int:
         priors=priors,
         **{name: getattr(args, name) for name in names.split()},
     )
-    if args.save:
-        save(posterior, args.save)
-    print(json.dumps(_as_json(posterior), indent=2) if args.json else posterior.summary())
-    return 0 if posterior.converged else 1
+
+
+def _extend(args: argparse.Namespace, priors: dict[str, Any]) -> ExtremesPosterior:
+    add_arguments(parser := argparse.ArgumentParser())
+    defaults = vars(parser.parse_args(["FILE"]))
+    for name in defaults.keys() - {"file", "extend", "draws", "max_draws", "prior", "save", "json"}:
+        if getattr(args, name) != defaults[name]:
+            option = "--set and --knots" if name == "set" else f"--{name.replace('_', '-')}"
+            raise InputError(
+                f"--extend keeps the data, the model and the chains of the saved run: leave out "
+                f"{option}."
+            )
+    posterior = load(args.file)
+    if not isinstance(posterior, ExtremesPosterior):
+        raise InputError(f"{args.file!r} holds a fit: give a file from `jaxsk extremes --save`.")
+    return posterior.extend(args.draws, max_draws=args.max_draws, priors=priors)
 
 
 def _prior(text: str) -> tuple[str, Any]:
@@ -76,7 +112,9 @@ def _prior(text: str) -> tuple[str, Any]:
         raise unknown_name("distribution", found[2], _LAWS)
     try:
         if found and len(numbers := np.array(found[3].split(","), float)) == _LAWS[found[2]]:
-            return found[1], getattr(dist, found[2])(*numbers, validate_args=True)
+            law = getattr(dist, found[2])
+            law(*numbers, validate_args=True)
+            return found[1], law(*numbers)  # as a default prior is, so that both compile alike
     except ValueError:
         pass
     raise InputError(f"Cannot read the prior {text!r}: write it as in 'df=Gamma(2,0.1)'.")
