@@ -108,10 +108,10 @@ def rows(folds, found):
     for case, both in found.items():
         score, variance = brier(folds, both)
         if case == "gaussian":
-            cells = map("{:.5f} ± {:.5f}".format, score, np.sqrt(variance))
+            cells = map("{:.6f} ± {:.6f}".format, score, np.sqrt(variance))
         else:
             error = score / base * np.sqrt(variance / score**2 + base_variance / base**2)
-            cells = map("{:.3f} ± {:.3f}".format, score / base, error)
+            cells = map("{:.4f} ± {:.4f}".format, score / base, error)
         r_hat, ess = max(each["r_hat"] for each in both), min(each["ess"] for each in both)
         yield case, *cells, f"{r_hat:.3f}", ess
 

@@ -20,7 +20,7 @@ from jaxsk.bayes.partitioned.state import CensoredData, State
 from jaxsk.bayes.partitioned.tuning import Tuning, Visit
 
 _DURATION = 4.4  # of a trajectory, in the unit of the imputed values' spread; half without cells
-_FORGIVEN = 0.3
+_FORGIVEN = 0.3  # the share of a climb that the warm-up lets pass as error
 _MOST_STEPS = 20
 _LARGE = 150  # sites, from which the work on their matrix outweighs the rest
 _LEAST_PIVOT = 0.05  # of the Cholesky factor, for a gradient in single precision
@@ -66,7 +66,7 @@ class _Target:
         plan = self._plan
         total = np.sum([np.asarray(each.by_params) for each in found], axis=0)
         if self._is_root_free:
-            # A gradient only steers. Single precision serves it, unless the matrix is near singular.
+            # A gradient only steers. Single precision serves, unless the matrix is near singular.
             is_single = len(self._root) >= _LARGE and np.diagonal(self._root).min() > _LEAST_PIVOT
             dtype = np.float32 if is_single else np.float64
             given = plan.layout, dtype, self._correlation(), plan.gridded, plan.places, self._root
