@@ -20,7 +20,7 @@ _FEW = 20  # values above the threshold
 def check_model(model: Model, data: Data, autoregressive: bool) -> None:
     if varying := surfaces_of(model):
         raise InputError(
-            f"fit_extremes takes one number for {', '.join(varying)}, and no surface: give numbers, "
+            f"fit_extremes takes no surface for {', '.join(varying)}: give numbers, "
             "and covariates for a mean that varies."
         )
     # The sampler builds a Gaussian field from these parameters, and would ignore any other.
