@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmark notebooks
+.PHONY: demo test lint docs serve benchmark notebooks
 
 demo: .venv-demo/installed
 	.venv-demo/bin/jaxsk demo
@@ -15,6 +15,12 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
+docs: .venv-docs/installed
+	.venv-docs/bin/mkdocs build
+
+serve: .venv-docs/installed
+	.venv-docs/bin/mkdocs serve
+
 benchmark: .venv-benchmark/installed
 	.venv-benchmark/bin/python -m benchmarks.speed
 
@@ -24,6 +30,11 @@ notebooks: .venv-notebooks/installed
 .venv-notebooks/installed: EXTRAS = [notebooks]
 .venv/installed: EXTRAS = [test]
 .venv-benchmark/installed: EXTRAS = [benchmark]
+
+.venv-docs/installed: docs/requirements.txt
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/pip install --quiet --no-compile --requirement $<
+	touch $@
 
 %/installed: pyproject.toml
 	$(PYTHON) -m venv $*

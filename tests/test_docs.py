@@ -9,20 +9,26 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, data_file
 
 import jaxsk as sk
+from benchmarks.pictures import data_files
 from jaxsk.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+WITH_CODE = {page.relative_to(ROOT).as_posix(): page for page in PAGES if blocks(page, "python")}
+
+
+@pytest.mark.parametrize("page", WITH_CODE.values(), ids=WITH_CODE)
 def test_python_blocks(page, tmp_path, monkeypatch):
+    for name in data_files(page.read_text(encoding="utf-8")):
+        (tmp_path / name).symlink_to(data_file(name).resolve())
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
@@ -32,7 +38,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
 
 def test_the_commands_of_the_manual(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (block,) = blocks(ROOT / "docs" / "command-line.md", "sh")
+    (block,) = blocks(ROOT / "docs" / "reference" / "command-line.md", "sh")
     assert [main(shlex.split(line)[1:]) for line in block.splitlines()] == [0] * 5
     assert (tmp_path / "predictions.csv").read_text().count("\n") == 401
 
@@ -45,10 +51,48 @@ def test_links():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_the_readme_leads_to_every_page_and_notebook():
-    text = PAGES[0].read_text(encoding="utf-8")
-    for path in [*PAGES[1:], *(ROOT / "notebooks").glob("*.ipynb")]:
-        assert f"({path.relative_to(ROOT).as_posix()})" in text
+# The guide for users of other packages: each of our correlations, with its lengthscale as a
+# multiple of GSTools' `len_scale` and of PyKrige's `range`.
+TRANSLATIONS = {
+    "exponential": (sk.Exponential, 1.0, 1 / 3),
+    "gaussian": (sk.SquaredExponential, 2 / np.sqrt(np.pi), 4 / 7),
+    "spherical": (sk.Spherical, 1.0, 1.0),
+    "matern": (lambda lengthscale: sk.Matern(lengthscale, 1.5), 1 / np.sqrt(1.5), None),
+}
+
+
+@pytest.mark.parametrize("name", TRANSLATIONS)
+def test_the_translations_give_the_ordinary_kriging_of_gstools_and_pykrige(name):
+    import gstools
+    import pykrige
+
+    correlation, of_len_scale, of_range = TRANSLATIONS[name]
+    x, y, z = np.random.default_rng(0).uniform(0, 100, (3, 50))
+    targets = np.array([[20.0, 50.0], [70.0, 50.0]])
+    partial_sill, nugget, their_range, their_angle = 3.0, 1.0, 40.0, 25.0
+
+    def ours(factor):
+        latent = sk.Anisotropic(correlation(factor * their_range), angle=90 - their_angle, ratio=2)
+        sill = partial_sill + nugget
+        model = sk.Gaussian(latent, scale=np.sqrt(sill), nugget=nugget / sill)
+        data, sites = sk.Data(z, sk.Sites(x=x, y=y)), sk.Sites(x=targets[0], y=targets[1])
+        prediction = sk.predict(model, data, sites, uncertainty="trend")
+        return prediction.mean, prediction.variance
+
+    shape = {"nu": 1.5} if name == "matern" else {}
+    geometry = {"len_scale": their_range, "anis": 1 / 2, "angles": np.radians(their_angle)}
+    covariance = getattr(gstools, name.title())(
+        dim=2, var=partial_sill, nugget=nugget, **geometry, **shape
+    )
+    theirs = gstools.krige.Ordinary(covariance, (x, y), z)(targets)
+    np.testing.assert_allclose(ours(of_len_scale), theirs, rtol=1e-8)
+
+    if of_range is not None:
+        variogram = {"psill": partial_sill, "range": their_range, "nugget": nugget}
+        kriging = pykrige.OrdinaryKriging(
+            x, y, z, name, variogram, anisotropy_scaling=2, anisotropy_angle=their_angle
+        )
+        np.testing.assert_allclose(ours(of_range), kriging.execute("points", *targets), rtol=1e-8)
 
 
 PUBLIC = {

@@ -21,7 +21,7 @@ KEY = jax.random.key(0)
 def page():
     """What the examples of the manual leave behind."""
     names = {}
-    text = (ROOT / "docs" / "numpyro.md").read_text()
+    text = (ROOT / "docs" / "guides" / "numpyro.md").read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
     return names
 

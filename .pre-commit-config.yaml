@@ -1,0 +1,23 @@
+# The hooks use the checkout's own environment, so that they agree with `make lint`.
+repos:
+  - repo: local
+    hooks:
+      - id: ruff-check
+        name: ruff check
+        entry: .venv/bin/ruff check --fix --force-exclude
+        language: system
+        types_or: [python, jupyter]
+      - id: ruff-format
+        name: ruff format
+        entry: .venv/bin/ruff format --force-exclude
+        language: system
+        types_or: [python, jupyter, markdown]
+      - id: mypy
+        name: mypy
+        entry: .venv/bin/mypy
+        language: system
+        files: ^jaxsk/
+        pass_filenames: false
+        stages: [pre-push]
+default_install_hook_types: [pre-commit, pre-push]
+default_stages: [pre-commit]
