@@ -154,9 +154,12 @@ def member_docstring(owner: Any, name: str) -> str:
 
 def entry(level: str, path: str, docstring: str, signatures: dict[str, str]) -> str:
     """The heading, the signature and the docstring of one name."""
-    parts = [f"{level} `{path}` {{#{path}}}"]
+    anchor = path.replace("__", "")  # Markdown would take those for emphasis
+    parts = [f"{level} `{path}` {{#{anchor}}}"]
     if path in signatures:
-        lines = textwrap.fill(signatures[path], 80, subsequent_indent="    ", break_on_hyphens=False)
+        lines = textwrap.fill(
+            signatures[path], 80, subsequent_indent="    ", break_on_hyphens=False
+        )
         parts.append(f"```python\n{lines}\n```")
     description, *rest = re.split(r"(?m)^(Args|Attributes|Returns|Yields|Example):\n", docstring)
     parts.append(description)

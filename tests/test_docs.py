@@ -107,7 +107,7 @@ def test_the_examples_in_docstrings(tmp_path, monkeypatch):
     """They are one test, so that they share compiled code."""
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner()
-    for name, public in PUBLIC.items():
+    for name, public in (PUBLIC | {"Field.at": sk.Field.at}).items():
         names = {"sk": sk, "np": np, "jax": jax}
         runner.run(doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, 0))
         plt.close("all")
