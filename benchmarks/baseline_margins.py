@@ -52,3 +52,27 @@ def copula(ends, i, j, r):
     )
     out[~first] = np.log(np.maximum(box, 1e-300))
     return out
+
+
+def frechet(z, loc, scale, tail):
+    """GEV values on the unit Fréchet scale, and the log of that map's slope."""
+    y = (1 + tail * (z - loc) / scale) ** (1 / tail)
+    return y, (1 - tail) * np.log(y) - np.log(scale)
+
+
+def brown_resnick(x, y, semivariogram):
+    a = np.sqrt(2 * semivariogram)
+    w = a / 2 + np.log(y / x) / a
+    p, q = sp.ndtr(w), sp.ndtr(a - w)
+    return np.log(p * q + y * stats.norm.pdf(w) / a) - 2 * np.log(x * y) - p / x - q / y
+
+
+def extremal_t(x, y, r, df):
+    b, ratio = np.sqrt((df + 1) / (1 - r * r)), (y / x) ** (1 / df)
+    p, q = sp.stdtr(df + 1, b * (ratio - r)), sp.stdtr(df + 1, b * (1 / ratio - r))
+    return (
+        np.log(p * q + y * b * ratio / df * stats.t.pdf(b * (ratio - r), df + 1))
+        - 2 * np.log(x * y)
+        - p / x
+        - q / y
+    )

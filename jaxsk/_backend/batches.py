@@ -7,12 +7,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.settings import own_settings
 from jaxsk._backend.threads import map_in_threads, n_cores
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # more would wait for the interpreter
 _ENTRIES, _COSTLY_ENTRIES = 2**14, 2**10  # in one call of `map_entries`
+_WIDE = 2**20  # in one call of a long job, on an accelerator
 
 
 def batches(count: int, size: int) -> list[slice]:
@@ -46,6 +48,8 @@ def map_entries(
     """
     leaves, structure = jax.tree.flatten(columns)
     arrays, size = np.broadcast_arrays(*leaves), _COSTLY_ENTRIES if is_costly else _ENTRIES
+    if platform_of() != "cpu" and arrays[0].size > 4 * size:
+        size = _WIDE if arrays[0].size > _WIDE // 4 else _WIDE // 16
     shape, flat = arrays[0].shape, [array.ravel() for array in arrays]
 
     def of_batch(part: slice) -> np.ndarray:

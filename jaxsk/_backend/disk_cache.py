@@ -92,9 +92,12 @@ def kept_program(name: str, compile_it: Callable[[], Program]) -> Program:
 
 
 def _read(path: Path) -> Program:
-    serialized, result = pickle.loads(zlib.decompress(path.read_bytes()))  # which has a checksum
+    """The compression has a checksum, so that a damaged file raises an error."""
+    (code, inputs, outputs), result = pickle.loads(zlib.decompress(path.read_bytes()))
     device = jax.local_devices()[0]
-    compiled = serialize_executable.deserialize_and_load(*serialized, device.client, [device])
+    compiled = serialize_executable.deserialize_and_load(
+        code, inputs, outputs, device.client, [device]
+    )
     with contextlib.suppress(OSError):
         path.touch()
     return Program(compiled, result)

@@ -19,7 +19,7 @@ import jax
 # The packages whose code a program may hold. Their versions are part of every fingerprint.
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "scipy", "optax")
 _KNOWN = frozenset({"jaxsk", "builtins", "collections", "copyreg", "functools", *_LIBRARIES})
-_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXSK_ONE_KERNEL")
+_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "JAXSK_ONE_KERNEL", "JAXSK_PLATFORM")
 
 
 def fingerprint(*parts: Any) -> str | None:

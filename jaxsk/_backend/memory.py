@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsk._core.errors import InputError
@@ -19,6 +20,11 @@ def machine_memory() -> int:
             return min(physical, int(file.read()))
     except (OSError, ValueError):
         return physical
+
+
+def device_memory() -> int:
+    """Bytes that JAX may use on its first device, or 4 GB where it does not say."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 4 * 2**30)
 
 
 def require_memory(needed: float, job: str, way_out: str, share: float = 0.5) -> None:

@@ -24,8 +24,9 @@ _INLINE = frozenset(
     copy cos cosh custom_jvp_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv
     erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
     logistic lt lt_to max min mul ne neg not or pad pow rem remat2 reshape rev round rsqrt scan
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh transpose unstack while xor""".split()  # noqa: SIM905
+    select_n shift_left shift_right_arithmetic shift_right_logical shifted_log sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while
+    xor""".split()  # noqa: SIM905
 )
 
 
@@ -79,12 +80,15 @@ def without_one_kernel() -> Iterator[None]:
         _is_dropped.reset(token)
 
 
-def map_first(function: Callable[[Any], T], chunks: Any, count: Any, platform: str) -> T:
+def map_first(
+    function: Callable[[Any], T], chunks: Any, count: Any, platform: str, are_wide: bool = False
+) -> T:
     """Maps over the first `count` chunks, so that one compilation serves small and large jobs.
 
-    A CPU does so in one kernel, and leaves 0 for the other chunks. Any other device takes them all.
+    A CPU does so in one kernel, and leaves 0 for the other chunks. Any other device takes them all
+    at once, unless they `are_wide` enough to fill it one by one.
     """
-    if platform != "cpu":
+    if platform != "cpu" and not are_wide:
         return jax.vmap(function)(chunks)
     size, function = len(jax.tree.leaves(chunks)[0]), jax.jit(function)
 
@@ -98,7 +102,10 @@ def map_first(function: Callable[[Any], T], chunks: Any, count: Any, platform: s
     def blank() -> T:
         return jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), jax.eval_shape(one, 0))
 
-    return as_one_kernel(lambda: lax.fori_loop(0, count, store, blank()))
+    def loop() -> T:
+        return lax.fori_loop(0, count, store, blank())
+
+    return as_one_kernel(loop) if platform == "cpu" else loop()
 
 
 def _add_to_first(array: Array, term: Array) -> Array:

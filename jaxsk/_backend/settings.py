@@ -3,10 +3,13 @@
 import contextlib
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsk._backend.precision import allow_both_precisions
+from jaxsk._core.errors import unknown_name
 
 _thread = threading.local()
 
@@ -39,3 +42,17 @@ def own_settings() -> Iterator[None]:
 def has_own_settings() -> bool:
     """Whether this thread is inside `own_settings`. A quick job feels the 20 µs of entering."""
     return getattr(_thread, "has_them", False)
+
+
+def as_precision(dtype: Any) -> type:
+    """From the argument `dtype`."""
+    precisions = {"float64": np.float64, "float32": np.float32}
+    name = getattr(dtype, "__name__", str(dtype))
+    if name not in precisions:
+        raise unknown_name("dtype", name, precisions)
+    return precisions[name]
+
+
+def in_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """Within `own_settings`, a context in which JAX takes all floats to this type."""
+    return jax.enable_x64(False) if dtype is np.float32 else contextlib.nullcontext()

@@ -1,6 +1,7 @@
 """How loops are cut up and compiled on each kind of device."""
 
 import functools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -10,10 +11,12 @@ import jax
 
 from jaxsk._backend.disk_cache import Program, keeps_programs, kept_program
 from jaxsk._backend.fingerprint import fingerprint
+from jaxsk._backend.memory import device_memory
 from jaxsk._backend.one_kernel import without_one_kernel
 from jaxsk._backend.settings import has_own_settings
 
 Effort: TypeAlias = Literal["least", "hasty", "usual", "full", "default"]
+_MATRICES = 12  # alive at once for each small system, with room to spare
 
 
 class Tuning(NamedTuple):
@@ -26,6 +29,19 @@ class Tuning(NamedTuple):
 def tuning(platform: str) -> Tuning:
     """A CPU wants chunks that stay in its first cache; an accelerator, enough rows to fill it."""
     return Tuning(128, 512) if platform == "cpu" else Tuning(2**16, 16)
+
+
+def at_once(size: float, most: int = 2**16) -> int:
+    """How many items of `size` bytes an accelerator takes in a step: an eighth of its memory."""
+    return min(2 ** int(math.log2(max(device_memory() / 8 / size, 16))), most)
+
+
+def sets_at_once(platform: str, members: int) -> int:
+    """How many small systems the plain solver takes in a step.
+
+    The platform `"any"` is that of derivatives of a higher order, which may run on a CPU.
+    """
+    return 512 if platform == "any" else at_once(_MATRICES * 8 * members**2)
 
 
 def compiler_options(platform: str, effort: Effort = "usual") -> dict[str, Any]:

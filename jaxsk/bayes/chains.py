@@ -1,4 +1,8 @@
-"""Runs NumPyro's NUTS one transition at a time, so that the host can refuse an invalid field."""
+"""Runs NumPyro's NUTS so that the host can refuse an invalid field.
+
+A CPU takes one transition at a time, with a chain on each core. An accelerator takes a round of
+transitions of all chains at once, which is repeated step by step only if a proposal was invalid.
+"""
 
 import functools
 from collections.abc import Callable
@@ -38,7 +42,8 @@ def run_chains(
     """
     leaves, structure = jax.tree.flatten(target)
     leaves, rng, devices = jax.device_put(leaves), generator(key), Devices.of(None)
-    step = functools.partial(_transition(structure, warmup), leaves)
+    together = None if devices.platform == "cpu" else _Together(structure, leaves, warmup, chains)
+    step = together.step if together else functools.partial(_transition(structure, warmup), leaves)
     starts = [_start(step, is_valid, rng, len(target.origin), warmup) for _ in range(chains)]
     states, entries = map(list, zip(*starts, strict=True))
     records: list[list[dict[str, Any]]] = [[] for _ in range(chains)]
@@ -51,14 +56,53 @@ def run_chains(
             states[k], entries[k] = state, entries[k] if refused else np.asarray(proposal)
             records[k].append(_figures(state) | {"entries": entries[k], "refused": refused})
 
+    def advance_together(rounds: _Together, count: int) -> list[int]:
+        """Returns the chains that must take these transitions again."""
+        ends, proposals, figures = rounds.advance(states, count)
+        valid = [k for k in range(chains) if all(map(is_valid, proposals[k]))]
+        for k in valid:
+            states[k], entries[k] = ends[k], proposals[k][-1]
+            for each, proposal in zip(figures[k], proposals[k], strict=True):
+                records[k].append(each | {"entries": proposal, "refused": False})
+        return [k for k in range(chains) if k not in valid]
+
     total = warmup + draws
     for done in range(0, total, _ROUND):
-        devices.map(functools.partial(advance, min(_ROUND, total - done)), chains)
+        count = min(_ROUND, total - done)
+        if together is None:
+            devices.map(functools.partial(advance, count), chains)
+        else:
+            for k in advance_together(together, count):
+                advance(count, k)
         bar.update(len(records[0]) / total, "warming up" if done < warmup else "")
     return {
         name: np.array([[each[name] for each in chain[warmup:]] for chain in records])
         for name in records[0][0]
     }
+
+
+class _Together:
+    """All chains side by side in one compiled call."""
+
+    def __init__(self, structure: Any, leaves: list, warmup: int, chains: int) -> None:
+        self._run, self._chains = functools.partial(_rounds(structure, warmup), leaves), chains
+
+    def advance(self, states: list[Any], count: int) -> tuple[list, np.ndarray, list[list[dict]]]:
+        """Each chain's last state, and the entries and figures of its `count` transitions."""
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+        ends, (visited, proposals) = jax.device_get(self._run(stacked, count))
+
+        def at(tree: Any, *index: int) -> Any:
+            return jax.tree.map(lambda leaf: leaf[index], tree)
+
+        chains = range(self._chains)
+        figures = [[_figures(at(visited, k, step)) for step in range(count)] for k in chains]
+        return [at(ends, k) for k in chains], proposals[:, :count], figures
+
+    def step(self, state: Any) -> tuple[Any, Vector]:
+        """One transition of one chain, with nothing more to compile."""
+        ends, proposals, _ = self.advance([jax.device_get(state)] * self._chains, 1)
+        return ends[0], proposals[0, 0]
 
 
 def _figures(state: Any) -> dict[str, Any]:
@@ -128,13 +172,31 @@ def _first_state(warmup: int, w: Vector, seed: Any) -> Any:
     return _nuts(jnp.sum, warmup, w, seed)[0]
 
 
+def _step(structure: Any, warmup: int, leaves: list, state: Any) -> tuple[Any, Any]:
+    """From a target's leaves and a state, to the next state and its entries."""
+    target = structure.unflatten(leaves)
+    state = _nuts(target.potential, warmup, state.z, state.rng_key)[1](state)
+    return state if warmup >= _LONG else _tuned(state, warmup), target.entries(state.z)
+
+
 @functools.lru_cache(maxsize=32)
 def _transition(structure: Any, warmup: int) -> Callable:
-    """From a target's leaves and a state, to the next state and its entries."""
+    return TunedJit(functools.partial(_step, structure, warmup))
 
-    def step(leaves: list, state: Any) -> tuple[Any, Any]:
-        target = structure.unflatten(leaves)
-        state = _nuts(target.potential, warmup, state.z, state.rng_key)[1](state)
-        return state if warmup >= _LONG else _tuned(state, warmup), target.entries(state.z)
 
-    return TunedJit(step)
+@functools.lru_cache(maxsize=32)
+def _rounds(structure: Any, warmup: int) -> Callable:
+    """From the states of all chains and a count, to the last states and to a round's steps."""
+
+    def of_chain(leaves: list, state: Any, count: Any) -> Any:
+        step = jax.jit(functools.partial(_step, structure, warmup, leaves))
+
+        def advance(k: Any, found: Any) -> Any:
+            state, entries = step(found[0])
+            return state, jax.tree.map(lambda x, new: x.at[k].set(new), found[1], (state, entries))
+
+        shapes = step.eval_shape(state)
+        blank = jax.tree.map(lambda x: jnp.zeros((_ROUND, *x.shape), x.dtype), shapes)
+        return jax.lax.fori_loop(0, count, advance, (state, blank))
+
+    return TunedJit(jax.vmap(of_chain, (None, 0, None)))

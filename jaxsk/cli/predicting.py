@@ -14,10 +14,18 @@ from jaxsk.prediction.methods import DEFAULT_METHOD, METHODS
 def add_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("prediction")
     group.add_argument("--method", help=" (default) or ".join(METHODS))
-    group.add_argument("--neighbors", type=int, metavar="K", help="default: all, while cheap")
+    group.add_argument(
+        "--neighbors", type=_count, metavar="K", help="or all (default: all, while cheap)"
+    )
     group.add_argument("--spread", action="store_true", help="takes them at several distances")
     group.add_argument("--particles", type=int, metavar="N", help="the effort of a sampled law")
     group.add_argument("--seed", type=int, default=0, help="for whatever is drawn at random")
+
+
+def _count(text: str) -> int | str:
+    if text != "all" and not text.lstrip("+-").isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number or all, not {text!r}")
+    return text if text == "all" else int(text)
 
 
 def keywords(args: argparse.Namespace, method: str = DEFAULT_METHOD) -> dict[str, Any]:

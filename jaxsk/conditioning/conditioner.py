@@ -1,16 +1,17 @@
 """From sets of points to the weights and the covariance of their targets, on the host."""
 
 import functools
+import math
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsk._backend.batches import map_entries
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.one_kernel import map_first, without_one_kernel
 from jaxsk._backend.settings import own_settings
-from jaxsk._backend.tuning import TunedJit, filtered_jit, tuned_jit
+from jaxsk._backend.tuning import TunedJit, filtered_jit, sets_at_once, tuned_jit
 from jaxsk.conditioning.batched_cholesky import solver_for
 from jaxsk.conditioning.correlation_table import CorrelationTable, tabulate_kernel
 from jaxsk.conditioning.jitter import JITTERS, not_definite
@@ -52,7 +53,7 @@ class Conditioner:
         self, kernel: Kernel, space: Space, tabulated: bool = False, platform: str | None = None
     ) -> None:
         self.kernel, self.space = kernel, space
-        self._platform = platform or jax.default_backend()
+        self._platform = platform or platform_of()
         self._table = None
         if tabulated and not kernel.latent.needs_lag:
             self._table = tabulate_kernel(kernel, space)
@@ -74,8 +75,15 @@ class Conditioner:
         """The same, never from the table."""
         return self.kernel.entries(self.kernel.latent.lag(p, q, self.space), i, j)
 
+    @property
+    def quickest(self) -> CorrelationTable | Kernel:
+        """What `correlate` takes. A table gives NaN where the kernel must be asked."""
+        return self.kernel if self._table is None else self._table
+
     def batch_size(self, members: int) -> int:
         """The most sets of so many members that `condition` takes."""
+        if self._platform != "cpu":
+            return sets_at_once(self._platform, members)
         return LANES * int(np.clip(_BATCH // members**2 // LANES, 1, 32))
 
     def condition(
@@ -93,6 +101,8 @@ class Conditioner:
             definite: Whether the targets' covariance must be positive definite, as for a draw.
         """
         count, size = len(points), self.batch_size(len(variable))
+        if self._platform != "cpu":  # which would work through all the spare chunks
+            size = min(size, LANES * 8 ** math.ceil(math.log(count_chunks(count), 8)))
         given = len(variable) - self.kernel.count
         takes_jitter = (np.arange(len(variable)) < given) | definite
         failed, added = np.ones(count, bool), np.zeros((count, 1))
@@ -128,6 +138,16 @@ class Conditioner:
         p, q = (points[chunk, end[entry], :, lane] for end in (column, row))
         mended[gaps] = self.exactly_between(p, q, variable[column[entry]], variable[row[entry]])
         return mended
+
+
+def correlate(
+    source: CorrelationTable | Kernel, space: Space, p: Array, q: Array, i: Any, j: Any
+) -> Float[Array, "..."]:
+    """`Conditioner.between` inside compiled code."""
+    if isinstance(source, CorrelationTable):
+        return source(Space(space.dim).distance(p, q), i, j)
+    h: Any = source.latent.lag(p, q, space)
+    return source(h, i, j)
 
 
 _look_up = TunedJit(CorrelationTable.__call__, effort="default")

@@ -6,6 +6,7 @@ Each octave of distance has 64 cells, so that the bits of a float give its cell.
 checked against the model; one that fails, as at the edge of a compact support, holds NaN.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ _TERMS = 6
 _SHIFT = 46  # a float64 has 52 bits of fraction, of which the first 6 choose the cell
 _CELLS = 4096  # 64 octaves, of which 20 lie above the lengthscale
 _TOLERANCE = 1e-13
+_POWERS = 2.0 ** np.arange(-120, 121)  # which float32 holds too
 
 Exact = Callable[[np.ndarray], Float[np.ndarray, "pairs cells points"]]
 
@@ -38,15 +40,32 @@ class CorrelationTable(NamedTuple):
         """The correlation of variables i and j, whose pairs are numbered as by `tril_indices`."""
         high = jnp.maximum(i, j)
         pair = (high * (high + 1) >> 1) + jnp.minimum(i, j)
-        bits = lax.bitcast_convert_type(chord, jnp.int64)
-        cell = (bits >> _SHIFT) - self.first
+        locate = functools.partial(lax.platform_dependent, cpu=_by_bits, default=_by_logarithm)
+        cell, t = locate(chord) if chord.dtype == jnp.float64 else _by_logarithm(chord)
+        cell -= self.first
         cell = jnp.where(chord == 0, 0, jnp.where((cell < 1) | (cell >= _CELLS), _CELLS - 1, cell))
-        t = (bits & (2**_SHIFT - 1)) * 2.0 ** (1 - _SHIFT) - 1
         start = ((pair * _CELLS + cell) * _TERMS).astype(jnp.uint32)
         total = jnp.zeros_like(t)
         for k in reversed(range(_TERMS)):
             total = total * t + self.coefficients.at[start + k].get(mode="promise_in_bounds")
         return total
+
+
+def _by_bits(chord: Float[Array, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+    """The leading bits of a float64, and where it lies in their cell, from −1 to 1."""
+    bits = lax.bitcast_convert_type(chord, jnp.int64)
+    return bits >> _SHIFT, (bits & (2**_SHIFT - 1)) * 2.0 ** (1 - _SHIFT) - 1
+
+
+def _by_logarithm(chord: Float[Array, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
+    """The same without reading bits, which a TPU cannot. Beyond `_POWERS` the cell is 0."""
+    parts, reach = 2 ** (52 - _SHIFT), len(_POWERS) // 2
+    octave = jnp.clip(jnp.floor(jnp.log2(chord)), -reach, reach).astype(int)
+    place = (chord * jnp.asarray(_POWERS, chord.dtype)[reach - octave] - 1) * parts
+    part = jnp.clip(jnp.floor(place), 0, parts - 1)  # the logarithm may round across an octave
+    cell = (octave + 1023) * parts + part.astype(int)
+    is_inside = jnp.abs(octave) < reach
+    return jnp.where(is_inside, cell, 0), jnp.where(is_inside, 2 * (place - part) - 1, 0.0)
 
 
 def tabulate_kernel(kernel: Kernel, space: Space) -> CorrelationTable:

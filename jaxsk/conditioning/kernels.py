@@ -84,7 +84,8 @@ class FieldKernel(Kernel):
 
     def __call__(self, h: Array, i: Any, j: Any) -> Array:
         arguments = {"components": (i, j)} if self.model.is_multivariate else {}
-        return jnp.broadcast_to(self.model.correlation(h, **arguments), h.shape)
+        shape = jnp.broadcast_shapes(h.shape, jnp.shape(i), jnp.shape(j))
+        return jnp.broadcast_to(self.model.correlation(h, **arguments), shape)
 
 
 class SignalKernel(Kernel):

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxsk._backend.batches import padded
 from jaxsk.correlations import Correlation
 from jaxsk.geometry import Space
+from jaxsk.special.elementary import is_double, materialize
 
 LANES = 16
 _TILE = 8  # rows that one pass of `sum_rows` adds
@@ -75,3 +76,27 @@ def from_lanes(array: Any, count: int) -> np.ndarray:
 def count_chunks(sets: int) -> int:
     """How many chunks hold so many sets."""
     return -(-sets // LANES)
+
+
+def lost_in_float32(points: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    return (points - points.astype(np.float32)).astype(np.float32)
+
+
+def from_last(
+    points: Float[Array, "members axes lanes"], lost: Array, space: Space
+) -> tuple[Float[Array, "members axes lanes"], Space]:
+    """In float32, the members' offsets from the last, which it can hold where it cannot hold them.
+
+    `lost` is what `lost_in_float32` gave for the points. In float64 they stay as they are.
+    """
+    if is_double(points):
+        return points, space
+    offsets = materialize(points - points[-1]) + (lost - lost[-1])
+    return offsets, _AnyOrigin(space.dim, space.radius, space.timed, space.chordal)
+
+
+class _AnyOrigin(Space):
+    """Measures distance by the chord alone, so that a sphere need not be centred on the origin."""
+
+    def distance(self, p: Any, q: Any) -> Any:
+        return self.arc(Space(self.dim).distance(p, q))

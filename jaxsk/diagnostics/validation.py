@@ -32,7 +32,7 @@ def cross_validate(
     blocks: float | None = None,
     refit: bool = False,
     method: str = DEFAULT_METHOD,
-    neighbors: int | None = None,
+    neighbors: int | str | None = None,
     particles: int | None = None,
     thresholds: Any = None,
     quantiles: Any = None,

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsk._backend.devices import Devices
-from jaxsk._backend.settings import own_settings
+from jaxsk._backend.settings import as_precision, own_settings
 from jaxsk._core.arguments import as_count, as_list, expect
-from jaxsk._core.errors import InputError, InputWarning, unknown_name, warn
+from jaxsk._core.errors import InputError, InputWarning, warn
 from jaxsk._core.layout import Layout, Params
 from jaxsk._core.modules import check_names, evolve, surfaces_of
 from jaxsk._core.parameters import is_traced
@@ -208,16 +208,10 @@ def _settings(
         from jaxsk.fitting.optimizer.optax_stepper import as_optimizer  # which loads Optax
 
         optimizer = as_optimizer(optimizer)
-    precisions = {"float64": np.float64, "float32": np.float32}
-    name = getattr(dtype, "__name__", str(dtype))
-    if name not in precisions:
-        raise unknown_name("dtype", name, precisions)
-    chosen = Devices.of(devices)
-    is_plain = name == "float64" and len(chosen.local) * chosen.n_hosts == 1
-    if likelihood.is_joint and not is_plain:
-        raise InputError(
-            f"The {likelihood.name} likelihood runs in float64 on one device: leave those out."
-        )
+    precision, chosen = as_precision(dtype), Devices.of(devices)
+    is_plain = precision is np.float64 and chosen.count == 1
+    if likelihood == Full() and not is_plain:
+        raise InputError("The full likelihood runs in float64 on one device: leave those out.")
     if (surfaces_of(model) or batch is not None) and not is_plain:
         raise InputError("Surfaces and batch= run in float64 on one device: leave those out.")
     batch = None if batch is None else as_count(batch, "batch")
@@ -230,7 +224,7 @@ def _settings(
             "use likelihood='vecchia', which comes close to it."
         )
     ordered = tuple(name for name in model.params if name in fixed)
-    return Settings(ordered, likelihood, optimizer, precisions[name], chosen, batch)
+    return Settings(ordered, likelihood, optimizer, precision, chosen, batch)
 
 
 def choose_pairs(pairs: Any, model: Model, data: Data, settings: Settings) -> Pairs:

@@ -80,19 +80,20 @@ class FitResult:
         self,
         sites: Sites,
         method: str = DEFAULT_METHOD,
-        neighbors: int | None = None,
+        neighbors: int | str | None = None,
         key: PRNGKeyArray | None = None,
         *,
         particles: int | None = None,
         progress: bool | None = None,
         noise: bool = True,
         uncertainty: Any = None,
+        dtype: Any = "float64",
+        devices: Any = None,
     ) -> Prediction:
         """`predict` at these sites, with the fitted model and its data. It repeats any `doubts`."""
         arguments = self.model, self.data, sites, method, neighbors, key
-        found = predict(
-            *arguments, particles=particles, progress=progress, noise=noise, uncertainty=uncertainty
-        )
+        law: dict[str, Any] = dict(particles=particles, noise=noise, uncertainty=uncertainty)
+        found = predict(*arguments, **law, progress=progress, dtype=dtype, devices=devices)
         self.warn_of_doubts()
         return dataclasses.replace(found, notes=(*found.notes, *self.doubts))
 

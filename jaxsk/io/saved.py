@@ -27,6 +27,7 @@ from jaxsk.likelihoods.loglik import LIKELIHOODS
 from jaxsk.likelihoods.pair_terms import check_pairs
 from jaxsk.pairs import Pairs
 from jaxsk.selection import AutoResult
+from jaxsk.selection.calibration import Calibration
 
 
 def save(result: FitResult | AutoResult | ExtremesPosterior, path: Any) -> None:
@@ -121,7 +122,7 @@ def _build_auto(decoder: Decoder, *, fits: list[Any], **record: Any) -> AutoResu
     check_types(found, {"data": Data, "kind": str, "calibrations": tuple, "rows": tuple})
     for result, numbers in zip(results, found.calibrations, strict=True):
         _check_fit(result)
-        inflation, near, far, neighbors, prior = numbers
+        inflation, near, far, neighbors, prior, _ = Calibration(*numbers)
         if not (0 < near <= far < np.inf and 0 < inflation * prior < np.inf and prior > 0):
             raise InputError("a calibration is not positive")
         as_count(neighbors, "neighbors", least=0)

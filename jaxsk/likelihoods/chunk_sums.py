@@ -16,7 +16,7 @@ from jaxsk._backend.one_kernel import as_one_kernel
 from jaxsk._backend.tuning import tuning
 from jaxsk._core.layout import Layout, Params
 from jaxsk.data import Data
-from jaxsk.likelihoods.pair_terms import Rows, gather_rows, row_terms
+from jaxsk.likelihoods.pair_terms import Rows, at_rows, gather_rows, row_terms, runs_of
 from jaxsk.pairs import Pairs
 
 
@@ -58,20 +58,23 @@ def pair_sums(
     conditional: bool, layout: Layout, platform: str, params: Params, data: Data, pairs: Pairs
 ) -> tuple[Float[Array, ""], Params]:
     """The sum over the pairs and its gradient, as a pure function."""
-    lanes = min(tuning(platform).lanes, len(pairs))
-    per_replicate = -(-len(pairs) // lanes)
+    runs, length = runs_of(platform, len(pairs), data.n_replicates)
+    lanes = min(tuning(platform).lanes, length)
+    per_run = -(-length // lanes)
     model, stand_in = layout.model(params), lax.stop_gradient(jnp.nanmax(data.values))
 
     def chunk(k: Array) -> tuple[Rows, Bool[Array, " lanes"]]:
         # The last chunk moves back to stay inside the arrays, and skips what was counted.
-        replicate, wanted = lax.div(k, jnp.int32(per_replicate)), k % per_replicate * lanes
-        start = jnp.minimum(wanted, len(pairs) - lanes)
-        some = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, lanes), pairs)
+        replicate, wanted = lax.div(k, jnp.int32(per_run)), k % per_run * lanes
+        start = jnp.minimum(wanted, length - lanes)
+        if length > len(pairs):
+            replicate, some = at_rows(pairs, start + jnp.arange(lanes, dtype=jnp.int32))
+        else:
+            some = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, lanes), pairs)
         rows = gather_rows(model, data, some, replicate, weighted=True)
         seen = ~(jnp.isnan(rows.z1) | jnp.isnan(rows.z2))
         z1, z2 = (jnp.where(seen, z, stand_in) for z in (rows.z1, rows.z2))
         return rows._replace(z1=z1, z2=z2), seen & (start + jnp.arange(lanes) >= wanted)
 
-    n_chunks = data.n_replicates * per_replicate
-    sums = lane_sums(layout, conditional, params, chunk, n_chunks, platform)
+    sums = lane_sums(layout, conditional, params, chunk, runs * per_run, platform)
     return jax.tree.map(lambda lanes: lanes.sum(-1), sums)

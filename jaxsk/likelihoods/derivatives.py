@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxsk._backend.devices import platform_of
 from jaxsk._core.layout import Layout, Params
 
 # From a layout, a platform, the parameters, the data and the terms, to the value and its gradient
@@ -23,13 +24,13 @@ Sums: TypeAlias = Callable[..., tuple[Array, Params]]
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def total(sums: Sums, layout: Layout, *inputs: Any) -> Array:
     """The value that `sums` gives for the `inputs`: the parameters, the data and the terms."""
-    return sums(layout, jax.default_backend(), *inputs)[0]
+    return sums(layout, platform_of(), *inputs)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _total_and_gradient(sums: Sums, layout: Layout, *inputs: Any) -> tuple[Array, Params]:
     """With a rule of its own, since JAX would drop the rules inside a loop that it linearises."""
-    return sums(layout, jax.default_backend(), *inputs)
+    return sums(layout, platform_of(), *inputs)
 
 
 def _total_jvp(sums: Sums, layout: Layout, inputs: Any, tangents: Any) -> tuple[Any, Any]:

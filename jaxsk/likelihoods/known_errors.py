@@ -117,13 +117,13 @@ class KnownErrorObjective:
         self._layout, self._data, self._per_term = layout, data, per_term
         self._devices = devices or Devices.of(None)
         totals = np.array([len(self._terms.weight), self._terms.weight.sum()]) / per_term
-        self.n_rows, self.weight = self._devices.from_all_hosts(totals).sum(axis=0)
+        self.n_rows, self.weight = self._devices.sum_over_hosts(totals)
 
     def __call__(self, params: Params) -> Evaluation:
         columns = self._columns(params, self._data)
         columns = columns.reshape(len(columns), -1, self._per_term).sum(axis=-1)
         found = sums_and_information(columns, self._terms.weight[:: self._per_term])
-        total = self._devices.from_all_hosts(found).sum(axis=0)
+        total = self._devices.sum_over_hosts(found)
         return as_evaluation(total, np.eye(self._layout.size))
 
     def hessian_times(
@@ -136,7 +136,8 @@ class KnownErrorObjective:
         """The gradient for each replicate of other data, which have the same gaps."""
         scores = self._columns(params, data)[1:] * self._terms.weight
         replicate = self._terms.entries[:, -1] // len(data.sites)
-        return np.transpose([np.bincount(replicate, row, data.n_replicates) for row in scores])
+        own = np.transpose([np.bincount(replicate, row, data.n_replicates) for row in scores])
+        return self._devices.sum_over_hosts(own)
 
     def _columns(self, params: Params, data: Data) -> Float[np.ndarray, "1+p terms"]:
         (entries, is_absent, _), size = self._terms, self._terms.chunk

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.shards import on_own_shard
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import unknown_name
@@ -89,7 +90,12 @@ def check_terms(likelihood: Likelihood, model: Model, data: Data, given: Any) ->
     return likelihood.terms(model, data, given)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def compiled_value(likelihood: Likelihood, layout: Layout, *inputs: Any) -> Array:
+    return _value_on(platform_of(), likelihood, layout, *inputs)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _value_on(platform: str, likelihood: Likelihood, layout: Layout, *inputs: Any) -> Array:
+    """The platform only tells programs apart: each sum asks for it again."""
     inputs = jax.tree.map(jnp.asarray, inputs)  # which `jit` does, unless it is disabled
     return on_own_shard(functools.partial(likelihood.value, layout), *inputs)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsk._backend.tuning import tuning
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Layout, Params, as_scalars, stack_scalars
@@ -122,3 +123,20 @@ def row_terms(
 def _column_sums(table: Float[Array, "entries rows"]) -> Float[Array, " rows"]:
     """Plain additions fuse with the density, which a reduction does not."""
     return sum(table[1:], table[0])
+
+
+def runs_of(platform: str, n_pairs: int, n_replicates: int) -> tuple[int, int]:
+    """How many runs of rows are cut into chunks, and their length.
+
+    A run is a replicate. Where its pairs would leave an accelerator idle, one run holds them all.
+    """
+    is_short = n_pairs < tuning(platform).lanes and n_pairs * n_replicates < 2**30
+    return (
+        (1, n_pairs * n_replicates) if platform != "cpu" and is_short else (n_replicates, n_pairs)
+    )
+
+
+def at_rows(pairs: Pairs, rows: Int[Array, " rows"]) -> tuple[Int[Array, " rows"], Pairs]:
+    """The replicate and the pair of rows that count through one replicate after another."""
+    replicate, pair = jnp.divmod(rows, len(pairs))
+    return replicate, jax.tree.map(lambda column: column[pair], pairs)

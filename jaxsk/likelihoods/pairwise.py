@@ -105,8 +105,11 @@ def pair_objective(
     devices: Devices | None = None,
 ) -> PairObjective:
     """The fast path that suits this model and these data."""
-    if surfaces_of(model):
-        blocks = Blocks.of_pairs(model, data, pairs, conditional)
+    devices = devices or Devices.of(None)
+    # The latent path goes back to the host between the margins and the pairs.
+    stays_on_device = devices.platform != "cpu" and goes_through_latent(model, data)
+    if surfaces_of(model) or stays_on_device:
+        blocks = Blocks.of_pairs(model, data, pairs, conditional, dtype, devices)
         return VaryingObjective(layout, blocks, model.jumps_at_location)
     if data.sites.error is not None:
         terms = Conditionals.of_pairs(data, pairs, conditional)

@@ -5,6 +5,7 @@ one compilation serves data of any size.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk._backend.devices import Devices
 from jaxsk._backend.memory import aligned_zeros
-from jaxsk._backend.tuning import TunedJit, tuning
+from jaxsk._backend.tuning import Effort, TunedJit, tuning
 from jaxsk._core.layout import Layout, Params, along
 from jaxsk.data import Data
 from jaxsk.likelihoods.chunk_sums import lane_sums
@@ -57,25 +58,30 @@ def _kernel(layout: Layout, conditional: bool, devices: Devices) -> TunedJit:
         params = layout.unflatten(flat)
         return block_sums(layout, conditional, devices.platform, params, block, count)
 
-    function: Any = sums
-    if len(devices.local) > 1:
-        whole, split = PartitionSpec(), PartitionSpec("pairs")
-        function = jax.shard_map(
-            function, mesh=devices.mesh, in_specs=(whole, split, split), out_specs=split,
-            check_vma=False,
-        )  # fmt: skip
-    return TunedJit(function, platform=devices.platform)
+    return TunedJit(_over_devices(sums, devices), platform=devices.platform)
 
 
 @functools.lru_cache(maxsize=128)
-def _hessian_kernel(layout: Layout, conditional: bool, platform: str, is_small: bool) -> TunedJit:
-    def change(params: Params, direction: Array, block: Rows, count: Array) -> Array:
+def _hessian_kernel(
+    layout: Layout, conditional: bool, devices: Devices, is_small: bool
+) -> TunedJit:
+    def change(line: tuple[Params, Array], block: Rows, count: Array) -> Array:
         def sums(params: Params) -> Array:
-            return block_sums(layout, conditional, platform, params, block, count)
+            return block_sums(layout, conditional, devices.platform, params, block, count)
 
-        return along(sums, layout, params, direction)[1][0, 1:].sum(axis=-1)
+        return along(sums, layout, *line)[1][:, 1:].sum(axis=-1)
 
-    return TunedJit(change, effort="least" if is_small else "usual", platform=platform)
+    effort: Effort = "least" if is_small else "usual"
+    return TunedJit(_over_devices(change, devices), effort=effort, platform=devices.platform)
+
+
+def _over_devices(function: Callable[..., Array], devices: Devices) -> Callable[..., Array]:
+    """A function of parameters, a block and its counts, with each device on its own share."""
+    if len(devices.local) == 1:
+        return function
+    whole, split = PartitionSpec(), PartitionSpec("pairs")
+    specs: dict[str, Any] = {"in_specs": (whole, split, split), "out_specs": split}
+    return jax.shard_map(function, mesh=devices.mesh, check_vma=False, **specs)
 
 
 class PairwiseObjective:
@@ -105,22 +111,21 @@ class PairwiseObjective:
             if room > 0:
                 self._kept[k] = self._block(rows)
                 room -= sum(array.nbytes for array in jax.tree.leaves(self._kept[k]))
-        self.n_rows, self.weight, self._squares = self._devices.from_all_hosts(totals).sum(0)
+        self.n_rows, self.weight, self._squares = self._devices.sum_over_hosts(totals)
 
         self._kernel = _kernel(layout, conditional, self._devices)
 
     def __call__(self, params: Params) -> Evaluation:
         flat = self._layout.flatten(params).astype(self._dtype)
 
-        def evaluate(k: int) -> np.ndarray:
-            block = self._kept.get(k) or self._block(self._rows(k))
-            return np.asarray(self._kernel(flat, *block))
+        def evaluate(k: int) -> Array:
+            return self._kernel(flat, *(self._kept.get(k) or self._block(self._rows(k))))
 
-        sums = np.concatenate(self._devices.map(evaluate, len(self._edges) - 1), dtype=np.float64)
+        sums = np.concatenate(self._devices.fetch(evaluate, len(self._edges) - 1), dtype=np.float64)
         with np.errstate(invalid="ignore", over="ignore"):
             outer = outer_product(sums)
             packed = np.concatenate([sums.sum(axis=(0, 2)), outer.ravel()])
-            packed = self._devices.from_all_hosts(packed).sum(axis=0)
+            packed = self._devices.sum_over_hosts(packed)
             total, outer = packed[: 1 + len(outer)], packed[1 + len(outer) :].reshape(outer.shape)
             return Evaluation(float(total[0]), total[1:], outer * (self.weight / self._squares))
 
@@ -152,15 +157,16 @@ class PairwiseObjective:
     def hessian_times(
         self, params: Params, directions: Float[np.ndarray, "k p"], differences: Differences
     ) -> Float[np.ndarray, "k p"]:
-        """By forward differentiation of the gradient, on one device."""
+        """By forward differentiation of the gradient."""
         is_small = self.n_rows * self._layout.size < _LITTLE_WORK
-        kernel = _hessian_kernel(self._layout, self._conditional, self._devices.platform, is_small)
+        kernel = _hessian_kernel(self._layout, self._conditional, self._devices, is_small)
 
-        def of_block(k: int) -> list[np.ndarray]:
+        def of_block(k: int) -> list[Array]:
             block = self._kept.get(k) or self._block(self._rows(k))
-            return [np.asarray(kernel(params, direction, *block)) for direction in directions]
+            return [kernel((params, direction), *block) for direction in directions]
 
-        return np.sum(self._devices.map(of_block, len(self._edges) - 1), axis=0)
+        found = np.sum(self._devices.fetch(of_block, len(self._edges) - 1), axis=(0, 2))
+        return self._devices.sum_over_hosts(found)
 
     def compiled_text(self) -> str:
         """The optimised program of one block, for benchmarks and tests to read."""

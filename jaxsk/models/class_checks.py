@@ -44,6 +44,12 @@ def location_adds(model: Any) -> bool:
     return _findings(model).adds
 
 
+def shifts_and_stretches(model: Any) -> bool:
+    """Whether `loc` and `scale` act on the values as those of our families do."""
+    found = _findings(model.source)
+    return found.adds and found.stretches
+
+
 def check_shift_and_stretch(model: Any) -> None:
     """Refuses a family whose `loc` and `scale` could not vary by site as those of ours do."""
     found, family = _findings(model.source), type(model.source).__name__

@@ -12,7 +12,7 @@ from jaxsk.latent.stationary_form import StationaryForm
 from jaxsk.models import Model
 from jaxsk.models.site_parameters import margin_surfaces
 from jaxsk.prediction.kriging.predictor import Kriging
-from jaxsk.prediction.kriging.spread import as_neighbors
+from jaxsk.prediction.kriging.spread import Everything, as_neighbors
 from jaxsk.prediction.kriging.universal import Design, UniversalKriging
 from jaxsk.prediction.latent.predictor import LatentPredictor
 from jaxsk.prediction.latent.setting import is_predicted_latently
@@ -39,7 +39,7 @@ def make_predictor(
     data: Data,
     n_targets: int,
     method: str,
-    neighbors: int | None,
+    neighbors: int | str | None,
     key: PRNGKeyArray | None,
     particles: int | None,
     request: Request = PLAIN,
@@ -110,10 +110,13 @@ def cautions(model: Model, data: Data, method: str) -> tuple[str, ...]:
 
 def as_prediction(law: Law, sites: Sites, data: Data, predictor: Any) -> Prediction:
     """The distributions, with how this predictor found them."""
+    neighbors = None if isinstance(predictor.neighbors, Everything) else predictor.neighbors
+    notes = tuple(predictor.notes)
     if isinstance(getattr(predictor, "inner", predictor), Kriging | UniversalKriging):
-        return Prediction.of(law, sites, data, "linear", predictor.neighbors)
-    prediction = Prediction.of(law, sites, data, "optimal", predictor.neighbors)
-    error, notes = predictor.mc_error, tuple(predictor.notes)
+        return dataclasses.replace(
+            Prediction.of(law, sites, data, "linear", neighbors), notes=notes
+        )
+    prediction, error = Prediction.of(law, sites, data, "optimal", neighbors), predictor.mc_error
     return dataclasses.replace(
         prediction, mc_error=error, particles=predictor.particles, notes=notes
     )

@@ -80,6 +80,8 @@ class Optimal:
     def at(self, sites: Sites, bar: Progress) -> Law:
         """The law of a new observation at each site."""
         normal = None if self._kriging is None else self._kriging.at(sites, bar)
+        if self._kriging is not None:
+            self.notes = list(dict.fromkeys(self.notes + self._kriging.notes))
         return self._law(normal, sites, bar, drop=False)
 
     def drop_one(self, bar: Progress) -> Law:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxsk._backend.memory import require_memory
+from jaxsk._backend.placement import placed_on
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import expect
 from jaxsk._core.errors import InputError, InputWarning
@@ -33,13 +34,15 @@ def predict(
     data: Data,
     sites: Sites,
     method: str = DEFAULT_METHOD,
-    neighbors: int | None = None,
+    neighbors: int | str | None = None,
     key: PRNGKeyArray | None = None,
     *,
     particles: int | None = None,
     progress: bool | None = None,
     noise: bool = True,
     uncertainty: Any = None,
+    dtype: Any = "float64",
+    devices: Any = None,
 ) -> Prediction:
     """The law of a new observation at each site, for each replicate and variable of the data.
 
@@ -58,6 +61,8 @@ def predict(
         neighbors: How many of the nearest places serve a target, for each variable. `None` uses
             all the data while that is cheap, and else the nearest 40; for a sampled law, 20.
             `Spread(100)` takes them at several distances, which suits targets in large gaps.
+            `"all"` gives the exact kriging mean at any size; above 4,000 observations, the
+            variance then comes from 64 neighbours.
         key: For a sampled law. Without one, every call uses the same random numbers.
         particles: The effort for a sampled law, 256 by default. Four times as many halve its error.
         progress: Whether to show a progress bar. By default a long job does, in a terminal.
@@ -65,6 +70,9 @@ def predict(
         uncertainty: `"trend"` takes the mean and the covariates' slopes as unknown, which gives
             ordinary or universal kriging. What `godambe`, `bootstrap` or `sample_posterior` gives
             is carried into the result, as a mixture over 32 sets of all the parameters.
+        dtype: `"float32"` solves the neighbours' kriging systems in single precision, and those
+            that it cannot hold again in double. All else stays in float64.
+        devices: This host's JAX devices, or a count, which share the targets of kriging.
 
     Returns:
         A distribution for each target, with its mean, quantiles and chances.
@@ -80,10 +88,12 @@ def predict(
     model = prepare(model, data, sites)
     is_trend = isinstance(uncertainty, str) and uncertainty == "trend"
     how = method, neighbors, key, particles, Request(bool(noise), is_trend)
-    if uncertainty is None or is_trend:
-        prediction = predict_in_parts(model, data, sites, how, progress)
-    else:
-        prediction = _over_parameters(_plausible(uncertainty, model), data, sites, how, progress)
+    with placed_on(devices, dtype):
+        if uncertainty is None or is_trend:
+            prediction = predict_in_parts(model, data, sites, how, progress)
+        else:
+            models = _plausible(uncertainty, model)
+            prediction = _over_parameters(models, data, sites, how, progress)
     return dataclasses.replace(prediction, cautions=cautions(model, data, method))
 
 
@@ -162,7 +172,7 @@ def predict_drop_one(
     model: Model,
     data: Data,
     method: str = DEFAULT_METHOD,
-    neighbors: int | None = None,
+    neighbors: int | str | None = None,
     key: PRNGKeyArray | None = None,
     *,
     particles: int | None = None,

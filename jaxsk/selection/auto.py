@@ -20,6 +20,7 @@ from jaxsk.prediction.mixture import half_mean_difference, mixed
 from jaxsk.prediction.predict import has_counts
 from jaxsk.selection.calibration import Calibration, LatentInnovations
 from jaxsk.selection.candidates import Candidates, Choice, build, read_kind
+from jaxsk.selection.gaps import all_data_do_better
 from jaxsk.selection.result import AutoResult, Row
 from jaxsk.selection.sample import sample_of
 from jaxsk.selection.search import Search, Trial, drop_one, fit_jointly
@@ -75,6 +76,8 @@ def auto(
             calibrations, parts = zip(
                 *(_calibrated(each.result, key) for each in members), strict=True
             )
+            if all_data_do_better(results[0], rng):
+                calibrations = (calibrations[0]._replace(uses_all_data=True),)
             held_out = mixed(parts, [1.0] * len(parts), has_counts(best.result.model))
             validation = scores(held_out, best.result.data, key=key)
         bar.update(1.0)

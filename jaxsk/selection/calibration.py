@@ -52,6 +52,7 @@ class Calibration(NamedTuple):
         near, far: The factors near the middle of a distribution and far out.
         neighbors, prior: How many places give a target's own scale, or 0; and the weight, in
             observations, of the scale of the whole.
+        uses_all_data: Whether large data are kriged with `neighbors="all"`.
     """
 
     inflation: float
@@ -59,6 +60,7 @@ class Calibration(NamedTuple):
     far: float = 1.0
     neighbors: int = 0
     prior: float = 1.0
+    uses_all_data: bool = False
 
     @classmethod
     def for_estimates(cls, result: FitResult) -> Self:

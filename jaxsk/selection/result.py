@@ -16,11 +16,11 @@ from jaxsk._core.modules import surfaces_of
 from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
 from jaxsk.fitting import FitResult
-from jaxsk.latent.observations import has_intervals
-from jaxsk.prediction import Prediction, Spread
+from jaxsk.prediction import Prediction
 from jaxsk.prediction.mixture import mixed
 from jaxsk.prediction.predict import has_counts, predict_in_parts, prepare
 from jaxsk.selection.calibration import Calibration, LatentInnovations
+from jaxsk.selection.gaps import SPREAD, is_large
 
 _KINDS = {
     "real": "can be of either sign",
@@ -30,7 +30,6 @@ _KINDS = {
     "counts": "are counts",
     "presence": "are 0 or 1",
 }
-_LARGE, _SPREAD = 4000, Spread(64)  # sites, from which on a target's neighbours surround it
 _LEAST_SKILL = 0.02
 _WILD = 10  # times the range of nearly all the values
 _WIDTH = 100
@@ -139,9 +138,9 @@ class AutoResult:
             for result, calibration, innovations in members:
                 data = result.data
                 model = prepare(result.model, data, sites)
-                is_large = len(data.sites) > _LARGE and not has_intervals(model, data)
-                request = Calibration(*calibration).request(innovations, bool(noise))
-                how = "optimal", _SPREAD if is_large else None, None, None, request
+                chosen = Calibration(*calibration)
+                neighbors = "all" if chosen.uses_all_data else SPREAD if is_large(result) else None
+                how = "optimal", neighbors, None, None, chosen.request(innovations, bool(noise))
                 parts.append(predict_in_parts(model, data, sites, how, progress))
                 warnings.simplefilter("ignore", InputWarning)  # the first has given them
         for doubt in self.doubts:
@@ -192,6 +191,8 @@ class AutoResult:
             words += f" Predictions average it with {others}, which does better than it alone."
         if calibration.neighbors:
             words += " Intervals are wider where the data nearby are rougher."
+        if calibration.uses_all_data:
+            words += " Gaps are filled from all the data, which did better than the nearest."
         return words
 
     def _on_scores(self) -> str:

@@ -1,13 +1,18 @@
 """Exact draws from a factor of the whole correlation matrix."""
 
+from typing import Any
+
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.linalg import blas, lapack
 
 from jaxsk._backend.batches import batches
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.memory import require_memory
 from jaxsk.conditioning.kernels import Kernel, not_a_correlation
 from jaxsk.geometry import Space
+from jaxsk.simulation.resident import cholesky_factor, times_factor
 
 _MATRICES = 3  # n×n arrays alive at once
 _BLOCK = 2**18  # distances worked out at once
@@ -23,12 +28,18 @@ class Cholesky:
         n = len(points) * kernel.count
         job = f"method='cholesky' for {n:,} values"
         require_memory(_MATRICES * 8 * n**2, job, "use method='auto' or 'sequential'")
-        self._factor = _factor(_lower_half(kernel, points, space))
+        matrix, self._is_resident = (
+            _lower_half(kernel, points, space),
+            platform_of() != "cpu" and n > 1,
+        )
+        self._factor: Any = _device_factor(matrix) if self._is_resident else _factor(matrix)
         self.size = self._factor.shape[1]
 
     def __call__(
         self, noise: Float[np.ndarray, "fields size"]
     ) -> Float[np.ndarray, "fields places variables"]:
+        if self._is_resident:
+            return np.array(times_factor(self._factor, noise)).reshape(len(noise), *self._shape)
         # NumPy has a BLAS of its own, whose threads would fight those that made the factor.
         fields = blas.dgemm(1.0, self._factor.T, noise.T, trans_a=True) if self.size else noise.T
         return fields.T.reshape(len(noise), *self._shape)
@@ -42,6 +53,11 @@ def _lower_half(kernel: Kernel, points: Float[np.ndarray, "n dim"], space: Space
         h = kernel.latent.lag(points[rows, None], points[: rows.stop], space)
         matrix[rows, :, : rows.stop] = kernel.table(h).transpose(0, 2, 1, 3)
     return matrix.reshape(n * p, n * p)
+
+
+def _device_factor(matrix: Float[np.ndarray, "n n"]) -> Float[Array, "n rank"]:
+    factor, exists = cholesky_factor(matrix)
+    return factor if exists else jax.device_put(_factor(matrix))
 
 
 def _factor(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n rank"]:

@@ -3,14 +3,17 @@
 import math
 from typing import Self
 
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
 from jaxsk._backend.batches import batches
+from jaxsk._backend.devices import platform_of
 from jaxsk.conditioning.kernels import Kernel
 from jaxsk.geometry import Space
 from jaxsk.geometry.regular_grid import Grid
+from jaxsk.simulation.resident import convolve
 
 _NEGLIGIBLE = 1e-12  # the variance that setting negative eigenvalues to 0 may add
 _GROWTH = 1.4
@@ -25,6 +28,9 @@ class Circulant:
     def __init__(self, grid: Grid, torus: tuple[int, ...], root: np.ndarray) -> None:
         self._nodes, self._torus, self._root = grid.nodes, torus, root
         self.size = math.prod(torus) * root.shape[-1]
+        self._is_resident = platform_of() == "gpu"  # a TPU has no FFT in float64
+        if self._is_resident:
+            self._root, self._nodes = jax.device_put((root, grid.nodes))
 
     @classmethod
     def embed(cls, kernel: Kernel, grid: Grid, space: Space, most_cells: float) -> Self | None:
@@ -47,6 +53,8 @@ class Circulant:
     def __call__(
         self, noise: Float[np.ndarray, "fields size"]
     ) -> Float[np.ndarray, "fields places variables"]:
+        if self._is_resident:
+            return np.array(convolve(self._torus, self._root, self._nodes, noise))
         axes = range(1, 1 + len(self._torus))
         waves = fft.rfftn(noise.reshape(len(noise), *self._torus, -1), axes=axes)
         waves = np.einsum("...ij,...j->...i", self._root, waves)
@@ -61,7 +69,7 @@ def _root(kernel: Kernel, torus: tuple[int, ...], grid: Grid, space: Space) -> n
     """
     is_even, axes = not kernel.latent.needs_direction, range(len(torus))
     counts = [np.arange(n // 2 + 1) if is_even else fft.fftfreq(n, 1 / n) for n in torus]
-    table = _table(kernel, counts, grid, space)
+    table = tabulate_lags(kernel, counts, grid, space)
     if is_even:
         spectrum = fft.dctn(table, type=1, axes=axes, overwrite_x=True)
     else:
@@ -77,7 +85,7 @@ def _root(kernel: Kernel, torus: tuple[int, ...], grid: Grid, space: Space) -> n
     return root[np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in torus[:-1]))]
 
 
-def _table(kernel: Kernel, counts: list[np.ndarray], grid: Grid, space: Space) -> np.ndarray:
+def tabulate_lags(kernel: Kernel, counts: list[np.ndarray], grid: Grid, space: Space) -> np.ndarray:
     """The kernel at each combination of these numbers of steps, a slab at a time."""
     table = np.empty((*map(len, counts), kernel.count, kernel.count))
     lags = [step * count for step, count in zip(grid.steps, counts, strict=True)]

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.memory import machine_memory
 from jaxsk._core.errors import InputError, warn
 from jaxsk.conditioning.kernels import Kernel
@@ -12,6 +13,7 @@ from jaxsk.geometry import Space
 from jaxsk.geometry.regular_grid import find_grid
 from jaxsk.simulation.cholesky import Cholesky
 from jaxsk.simulation.circulant import Circulant
+from jaxsk.simulation.resident import ResidentSequential
 from jaxsk.simulation.sequential import Sequential
 
 METHODS = ("auto", "cholesky", "circulant", "sequential")
@@ -40,7 +42,7 @@ def make_sampler(
     if method == "cholesky" or len(points) < 2:
         return Cholesky(kernel, points, space)
     if method == "sequential":
-        return Sequential(kernel, points, space, neighbors)
+        return _sequential(kernel, points, space, neighbors)
     if method == "circulant":
         return _named_circulant(kernel, points, space, neighbors)
     if len(points) * kernel.count <= _SMALL:
@@ -48,7 +50,13 @@ def make_sampler(
     grid = find_grid(points) if space.radius is None and kernel.latent.is_stationary else None
     cells = min(max(_CELLS_A_PLACE * len(points), 2**20), _MOST_CELLS / kernel.count**2)
     embedded = grid and Circulant.embed(kernel, grid, space, cells)
-    return embedded or Sequential(kernel, points, space, neighbors)
+    return embedded or _sequential(kernel, points, space, neighbors)
+
+
+def _sequential(kernel: Kernel, points: np.ndarray, space: Space, neighbors: int) -> FieldSampler:
+    if platform_of() != "cpu" and kernel.count == 1:
+        return ResidentSequential(kernel, points, space, neighbors, platform_of())
+    return Sequential(kernel, points, space, neighbors)
 
 
 def _named_circulant(

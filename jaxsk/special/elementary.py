@@ -12,6 +12,8 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float
 
 Batch: TypeAlias = Float[Array, "..."]
@@ -69,30 +71,50 @@ def _log_series(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:
     return (exponent - 1022).astype(jnp.float64) * math.log(2) + series
 
 
-def _log_shifted(x: Float[Array, "..."], shift: float) -> Float[Array, "..."]:
-    u = x + shift
+def _by_series(x: Float[Array, "..."], *, shift: float, guarded: bool) -> Float[Array, "..."]:
+    return _with_edges(_log_series(x, shift), x + shift) if guarded else _log_series(x, shift)
+
+
+def _by_device(x: Float[Array, "..."], *, shift: float, guarded: bool) -> Float[Array, "..."]:
+    value = jnp.log1p(x) if shift else jnp.log(x)
+    return _with_edges(value, x + shift) if guarded else value
+
+
+def _with_edges(value: Float[Array, "..."], u: Float[Array, "..."]) -> Float[Array, "..."]:
     edge = jnp.where(u > 1, jnp.inf, jnp.where(u >= 0, -jnp.inf, jnp.nan))
-    return jnp.where((u > 1e-307) & (u < jnp.inf), _log_series(x, shift), edge)
+    return jnp.where((u > 1e-307) & (u < jnp.inf), value, edge)
 
 
-@jax.custom_jvp
+def _eagerly(x: Float[Array, "..."], **options: Any) -> Float[Array, "..."]:
+    return (_by_series if jax.default_backend() == "cpu" else _by_device)(x, **options)
+
+
+# log(x + shift) in float64. As a primitive it is traced in one step, and each device gets its own
+# form: an accelerator has a quick logarithm, and a TPU cannot read the bits of a float64.
+_log = Primitive("shifted_log")
+_log.def_impl(_eagerly)
+_log.def_abstract_eval(lambda x, **_: x)
+mlir.register_lowering(_log, mlir.lower_fun(_by_device, multiple_results=False))
+mlir.register_lowering(_log, mlir.lower_fun(_by_series, multiple_results=False), "cpu")
+ad.defjvp(_log, lambda dx, x, shift, **_: dx * (1 / (shift + x if shift else x)))
+batching.defvectorized(_log)
+
+
 def log(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """log x. Arguments below 1e-307 count as 0."""
     (x,) = as_floats(x)
-    return _log_shifted(x, 0.0) if is_double(x) else jnp.log(x)
+    return _log.bind(x, shift=0.0, guarded=True) if is_double(x) else jnp.log(x)
 
 
-@jax.custom_jvp
 def log1p(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """log(1 + x), with relative accuracy near 0."""
     (x,) = as_floats(x)
-    return _log_shifted(x, 1.0) if is_double(x) else jnp.log1p(x)
+    return _log.bind(x, shift=1.0, guarded=True) if is_double(x) else jnp.log1p(x)
 
 
-@jax.custom_jvp
 def log1p_nonnegative(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log1p` for inner loops, where x is known to be finite and not negative."""
-    return _log_series(x, 1.0) if is_double(x) else jnp.log1p(x)
+    return _log.bind(x, shift=1.0, guarded=False) if is_double(x) else jnp.log1p(x)
 
 
 @jax.custom_jvp
@@ -103,9 +125,6 @@ def one_minus_exp(x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     return jnp.where(jnp.abs(x) < 0.0625, series, 1 - jnp.exp(-x))
 
 
-log.defjvps(lambda dx, _, x: dx * (1 / x))
-log1p.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
-log1p_nonnegative.defjvps(lambda dx, _, x: dx * (1 / (1 + x)))
 one_minus_exp.defjvps(lambda dx, _, x: dx * jnp.exp(-x))
 
 

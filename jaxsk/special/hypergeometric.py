@@ -84,7 +84,7 @@ def _node(y: Array, terms: Array, error: tuple[Array, Array], step: Array) -> _N
 
     def with_error(terms: Array, error: Array) -> Array:
         rounding = jnp.finfo(y.dtype).eps * jnp.abs(terms).sum(axis=0)
-        return jnp.stack([terms.sum(axis=0), error + jnp.copysign(rounding, error)])
+        return jnp.stack([terms.sum(axis=0), error + jnp.where(error < 0, -rounding, rounding)])
 
     return _Node(y, with_error(terms, error[0]), with_error(n * terms, error[1]) * (y / step))
 
@@ -233,7 +233,7 @@ def _polynomial(degree: Array, b: Array, c: Array, x: Array) -> tuple[Array, Arr
         kept, added = n * (1 - x) / (c + n) * difference, b * x / (c + n) * value
         rounding = jnp.finfo(x.dtype).eps * (jnp.abs(kept[0]) + jnp.abs(added[0]))
         difference = kept - added
-        difference = difference.at[1].add(jnp.copysign(rounding, difference[1]))
+        difference = difference.at[1].add(jnp.where(difference[1] < 0, -rounding, rounding))
         return jnp.where(n < degree, value + difference, value), difference
 
     zeros = jnp.zeros((2, *jnp.broadcast_shapes(degree.shape, x.shape)), x.dtype)

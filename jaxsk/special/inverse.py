@@ -93,7 +93,7 @@ def _search(
         useful = (newton > left) & (newton < right) & (jnp.abs(miss) < search.miss / 2)
 
         close = (jnp.abs(miss) < eps**0.6) | (jnp.abs(value - p) <= eps * p)
-        stuck = high <= jnp.nextafter(low, high)
+        stuck = lax.platform_dependent(low, high, cpu=_are_adjacent, default=_are_close)
         last = jnp.where(close & (newton >= low) & (newton <= high), newton, x)
         last = jnp.where(stuck & ~close & (jnp.abs(x) == largest), x * jnp.inf, last)
         done = close | stuck | jnp.isnan(value)
@@ -115,11 +115,35 @@ def _middle(low: Array, high: Array, start: Array, width: Array) -> Array:
     """
     s_low, s_high = jnp.arcsinh((low - start) / width), jnp.arcsinh((high - start) / width)
     wide = start + width * jnp.sinh((s_low + s_high) / 2)
-    integer = jnp.int64 if is_double(low) else jnp.int32
-    i, j = (lax.bitcast_convert_type(jnp.abs(end), integer) for end in (low, high))
-    size = lax.bitcast_convert_type(i + (j - i) // 2, low.dtype)
+    ends = jnp.abs(low), jnp.abs(high)
+    size = lax.platform_dependent(*ends, cpu=_middle_float, default=_geometric_mean)
     narrow = jnp.where(high <= 0, -size, jnp.where(low >= 0, size, 0))
     return jnp.where((s_high - s_low > 0.01) & jnp.isfinite(wide), wide, narrow)
+
+
+def _middle_float(a: Array, b: Array) -> Array:
+    integer = jnp.int64 if is_double(a) else jnp.int32
+    i, j = (lax.bitcast_convert_type(end, integer) for end in (a, b))
+    return lax.bitcast_convert_type(i + (j - i) // 2, a.dtype)
+
+
+def _geometric_mean(a: Array, b: Array) -> Array:
+    """Nearly `_middle_float`, for devices that cannot read the bits of a float64."""
+    least = jnp.finfo(a.dtype).tiny
+    mean = jnp.sqrt(jnp.maximum(a, least)) * jnp.sqrt(jnp.maximum(b, least))
+    return jnp.where(jnp.abs(b - a) < mean, a + (b - a) / 2, mean)
+
+
+def _are_adjacent(low: Array, high: Array) -> Array:
+    return high <= jnp.nextafter(low, high)
+
+
+def _are_close(low: Array, high: Array) -> Array:
+    """Nearly `_are_adjacent`, for the same devices."""
+    limits = jnp.finfo(low.dtype)
+    size = jnp.minimum(jnp.abs(low), jnp.abs(high))
+    ends_there = (low >= limits.max) | (high <= -limits.max)
+    return (high - low <= jnp.maximum(limits.eps * size, 2 * limits.tiny)) | ends_there
 
 
 def invert_score(

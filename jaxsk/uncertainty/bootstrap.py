@@ -40,6 +40,7 @@ def bootstrap(
     draws: int = 200,
     progress: bool | None = None,
     calibrate: bool = True,
+    devices: Any = None,
 ) -> Uncertainty:
     """Errors, intervals, PLIC and BLIC from refits to fields drawn from the fitted model.
 
@@ -51,10 +52,10 @@ def bootstrap(
         key: A JAX random key, such as `jax.random.key(0)`.
         draws: How many fields to simulate and refit.
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
-        calibrate: As for `godambe`.
+        calibrate, devices: As for `godambe`.
     """
     with own_settings(), Progress("Bootstrap", progress) as bar:
-        estimate = Estimate(result)
+        estimate = Estimate(result, devices=devices)
         found = from_refits(estimate, *check_draws(estimate, key, draws), bar)
     return with_calibration(found, key, draws, progress) if calibrate else found
 
@@ -67,7 +68,7 @@ def from_refits(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Unce
     fields = SimulatedData(estimate.problem.model, estimate.problem.data)
     truth, refits, sides, scores, optimism = fields.model.params, [], [], [], _Optimism()
     for k, data in enumerate(fields.draw(key, draws)):
-        if found := refit(estimate.result, fields.model, data):
+        if found := refit(estimate.result, fields.model, data, devices=estimate.devices):
             problem, optimum = found
             refits.append(problem.restore(optimum.params).params)
             sides.append(problem.box.sides(optimum.point.at))

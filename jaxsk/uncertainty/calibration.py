@@ -25,6 +25,7 @@ from jaxsk.models import Model
 from jaxsk.pairs import Nearest
 from jaxsk.simulation.simulated_data import SimulatedData
 from jaxsk.surfaces.evaluation import stationary
+from jaxsk.uncertainty.estimate import holds_a_share
 from jaxsk.uncertainty.links import links_of
 from jaxsk.uncertainty.refitting import refit
 
@@ -168,10 +169,11 @@ def _with_longer_range(result: FitResult) -> Model:
 
 
 def _thinned(result: FitResult) -> FitResult:
-    """The same fit on a sample of the sites, where they are many."""
-    count = len(result.data.sites)
-    if count <= 2 * _MOST_SITES:
+    """The same fit on a sample of the sites, where they are many or other hosts hold pairs."""
+    data, count = result.data, len(result.data.sites)
+    if count > 2 * _MOST_SITES:
+        data = data.at(np.sort(np.random.default_rng(0).choice(count, _MOST_SITES, False)))
+    elif not holds_a_share(result):
         return result
-    data = result.data.at(np.sort(np.random.default_rng(0).choice(count, _MOST_SITES, False)))
     pairs = None if result.pairs is None else Nearest(10).select(data)
-    return dataclasses.replace(result, data=data, pairs=pairs)
+    return dataclasses.replace(result, data=data, pairs=pairs, n_pairs=len(pairs or ()))

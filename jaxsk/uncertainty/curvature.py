@@ -20,7 +20,7 @@ def curvature(estimate: Estimate) -> Matrix:
 
 def _sharpened(estimate: Estimate, H: Matrix) -> Matrix:
     """A sample's H, made exact in the weak directions, which its noise would swamp."""
-    inside, data, pairs = estimate.inside, estimate.problem.data, estimate.result.pairs
+    inside, data, pairs = estimate.inside, estimate.problem.data, estimate.pairs
     size = np.sqrt(np.maximum(np.abs(H.diagonal()), 1e-300))
     values, vectors = np.linalg.eigh((H / size / size[:, None])[np.ix_(inside, inside)])
     weak = np.eye(len(H))[:, inside] @ vectors[:, values < _WEAK]

@@ -17,6 +17,7 @@ from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.problem import MOST_DENSE, Problem, Settings
 from jaxsk.fitting.result import FitResult
 from jaxsk.fitting.surfaces.free import networks_in, smooths_in
+from jaxsk.likelihoods.full import Full
 from jaxsk.likelihoods.pairwise import Conditional, pair_objective
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
@@ -30,16 +31,37 @@ _AS_INFINITE = 1e3  # beyond this df, rounding swamps the second derivative in 1
 
 def check_result(result: FitResult) -> None:
     expect(result, FitResult, "fit(model, data) or as_result(model, data)")
-    if result.pairs is not None and result.n_pairs != len(result.pairs):
+    if holds_a_share(result):
         raise InputError(
-            "This fit shared its pairs between hosts, and holds only this host's: fit again from "
-            "result.model with all the pairs on one host."
+            "This fit shared its pairs between hosts, and holds only this host's. godambe and "
+            "bootstrap take it on every host, with devices=jax.devices(). For all else, fit again "
+            "from result.model on one host."
         )
 
 
-def problem_like(result: FitResult, model: Model, data: Data, pairs: Pairs | None) -> Problem:
-    """The problem of this fit's kind for other values, in float64 on one device."""
-    settings = Settings(result.fixed, result.kind, None, np.float64, Devices.of(None))
+def holds_a_share(result: FitResult) -> bool:
+    """Whether it was made on several hosts, and has only this one's pairs."""
+    return result.pairs is not None and result.n_pairs != len(result.pairs)
+
+
+def own_pairs(result: FitResult, devices: Devices) -> Pairs | None:
+    """This host's share of a fit's pairs."""
+    if devices.n_hosts == 1 or not isinstance(result, FitResult):
+        check_result(result)
+        return result.pairs
+    if not devices.all_agree(result.data.values, np.array(result.loglik)):
+        raise InputError("The hosts have different fits: give each its result of the same one.")
+    if result.pairs is None or devices.sum_over_hosts(len(result.pairs)) == result.n_pairs:
+        return result.pairs
+    check_result(result)
+    return result.pairs[devices.rank :: devices.n_hosts]
+
+
+def problem_like(
+    result: FitResult, model: Model, data: Data, pairs: Pairs | None, devices: Devices
+) -> Problem:
+    """The problem of this fit's kind for other values, in float64."""
+    settings = Settings(result.fixed, result.kind, None, np.float64, devices)
     return Problem(
         model, data, choose_pairs(None, model, data, settings) if pairs is None else pairs, settings
     )
@@ -55,22 +77,27 @@ class Estimate:
     Args:
         result: The fit.
         thin: Whether the `problem` may hold a sample of the pairs, where they are very many.
+        devices: As for `fit`.
 
     Attributes:
+        pairs: This host's share of all the fit's pairs.
         problem, params: The centred problem, and the estimates in it.
         share: The weight of the pairs in `problem`, as a share of all.
         bounds: `"lower"` or `"upper"` for each entry that sits on a bound, else `None`.
     """
 
-    def __init__(self, result: FitResult, thin: bool = False) -> None:
-        check_result(result)
+    def __init__(self, result: FitResult, thin: bool = False, devices: Any = None) -> None:
+        self.devices = Devices.of(devices)
+        self.pairs = own_pairs(result, self.devices)
+        if result.kind == Full() and self.devices.count > 1:
+            raise InputError("The full likelihood runs on one device: leave devices out.")
         if not set(result.params) - set(result.fixed):
             raise InputError("Every parameter is fixed, so that none has an error: free some.")
         self.result, data, layout = result, result.data, Layout.of(result.model, result.fixed)
         _check_size(layout)
         thin = thin and not smooths_in(layout)  # whose penalty a sample would count too often
-        pairs, self.share = _thinned(result) if thin else (result.pairs, 1.0)
-        self.problem = problem_like(result, result.model, data, pairs)
+        pairs, self.share = _thinned(result) if thin else (self.pairs, 1.0)
+        self.problem = problem_like(result, result.model, data, pairs, self.devices)
         self.layout, self.params = self.problem.layout, self.problem.model.params
         self.names = tuple(self.layout.labels(data.sites.covariate_names, data.variables))
         self.bounds = self._find_bounds()
@@ -123,7 +150,9 @@ class Estimate:
     def pairwise(self, data: Data, pairs: Pairs) -> Any:
         """The likelihood of other centred data or other pairs, by the kernel of the fit."""
         conditional = self.result.kind == Conditional()
-        return pair_objective(self.problem.model, self.layout, data, pairs, conditional)
+        return pair_objective(
+            self.problem.model, self.layout, data, pairs, conditional, devices=self.devices
+        )
 
     def _find_bounds(self) -> list[str | None]:
         box, values = self.problem.box, self.layout.vector(self.params)

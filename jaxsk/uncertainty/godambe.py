@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from jaxsk._backend.devices import Devices
 from jaxsk._backend.settings import own_settings
 from jaxsk._core.arguments import Unstated
 from jaxsk._core.errors import InputError, unknown_name
@@ -39,6 +40,7 @@ def godambe(
     method: str = DEFAULT_METHOD,
     progress: bool | None = None,
     calibrate: bool = True,
+    devices: Any = None,
 ) -> Uncertainty:
     """The covariance H⁻¹JH⁻¹ of a fit's estimates, with intervals, PLIC and BLIC.
 
@@ -57,12 +59,15 @@ def godambe(
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
         calibrate: On a region only a few ranges wide, whether `"simulate"` corrects the intervals
             by up to 100 refits. They are made when an interval is first asked for.
+        devices: As for `fit`. With those of several hosts, every host must make the same call.
     """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     method = method_for(method, [result])
     with own_settings(), Progress("Standard errors", progress) as bar:
-        estimate = Estimate(result, thin=method == "subsample")
+        if method == "subsample" and Devices.of(devices).n_hosts > 1:
+            raise InputError("method='subsample' runs on one host: use method='simulate'.")
+        estimate = Estimate(result, method == "subsample", devices)
         if method == "simulate":
             key, draws = check_draws(estimate, key, draws)
             if estimate.has_jumps:

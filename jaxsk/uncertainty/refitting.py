@@ -1,5 +1,6 @@
 """The same fit to other values, and what to say when many such refits fail."""
 
+from jaxsk._backend.devices import Devices
 from jaxsk._core.errors import InputError, warn
 from jaxsk.data import Data
 from jaxsk.fitting.optimizer.minimize import Status
@@ -7,18 +8,24 @@ from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem
 from jaxsk.fitting.result import FitResult
 from jaxsk.models import Model
-from jaxsk.uncertainty.estimate import problem_like
+from jaxsk.uncertainty.estimate import own_pairs, problem_like
 
 
 def refit(
-    result: FitResult, model: Model, data: Data, guesses: bool = True
+    result: FitResult,
+    model: Model,
+    data: Data,
+    guesses: bool = True,
+    devices: Devices | None = None,
 ) -> tuple[Problem, Optimum] | None:
     """The same fit to other values, or `None` if it fails.
 
     With `guesses`, as in `fit`, a guess from the data is the start where it beats `model`.
     """
+    devices = devices or Devices.of(None)
+    pairs = own_pairs(result, devices)
     try:
-        problem = problem_like(result, model, data, result.pairs)
+        problem = problem_like(result, model, data, pairs, devices)
         start = problem.start() if guesses else problem.model.params
         optimum = problem.canonical(find_optimum(problem, start))
     except InputError:

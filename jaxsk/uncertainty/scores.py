@@ -55,7 +55,7 @@ def _simulated_scores(
     estimate: Estimate, fields: SimulatedData, key: Any, draws: int
 ) -> Iterator[Float[np.ndarray, "some p"]]:
     """The scores of the simulated data sets, as many at a time as their likelihood can take."""
-    data, pairs, params = estimate.problem.data, estimate.result.pairs, fields.model.params
+    data, pairs, params = estimate.problem.data, estimate.pairs, fields.model.params
     objective = estimate.problem.objective
     if isinstance(objective, RescoringObjective):
         for each in fields.draw(key, draws):
@@ -63,7 +63,7 @@ def _simulated_scores(
     elif pairs is None:
         for batch in fields.batches(key, draws):
             yield _joint_scores(estimate, params, batch).sum(axis=1)
-    elif goes_through_latent(fields.model, data):
+    elif goes_through_latent(fields.model, data) or estimate.devices.count > 1:
         for each in fields.draw(key, draws):
             yield estimate.pairwise(each, pairs)(params).gradient[None]
     else:
@@ -75,7 +75,7 @@ def _simulated_scores(
 
 def mean_information(estimate: Estimate, fields: SimulatedData, key: Any) -> Matrix | None:
     """The outer product of the pair scores under the model, if an estimate is on a bound."""
-    pairs, params = estimate.result.pairs, fields.model.params
+    pairs, params = estimate.pairs, fields.model.params
     if estimate.inside.all() or pairs is None:
         return None
     count, slope = (
@@ -88,7 +88,7 @@ def mean_information(estimate: Estimate, fields: SimulatedData, key: Any) -> Mat
 
 def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
     """The spread of the replicates' own scores. Very many are summed in runs first."""
-    data, pairs = estimate.problem.data, estimate.result.pairs
+    data, pairs = estimate.problem.data, estimate.pairs
     used = np.flatnonzero(np.sum(~np.isnan(data.cube), axis=(1, 2)) > 1)
     if len(used) < (least := count_unrestrained(estimate.layout) + 2):
         raise InputError(

@@ -26,7 +26,7 @@ _LEAST_WINDOWS = 5
 
 
 def from_windows(estimate: Estimate, bar: Progress) -> Variability:
-    data, pairs = estimate.problem.data, estimate.result.pairs
+    data, pairs = estimate.problem.data, estimate.pairs
     if pairs is None:
         raise InputError(
             f"The {estimate.result.likelihood} likelihood does not split into windows: use "

@@ -31,11 +31,23 @@ fits = {
     "hosts": sk.fit(model, data, rule, devices=jax.devices()),
     "hosts, given pairs": sk.fit(model, data, rule.select(data), devices=jax.devices()),
 }
-print("\\n" + json.dumps({
+report = {
     name: dict(numbers=np.hstack([r.loglik, *r.params.values()]).tolist(), converged=r.converged,
                n_pairs=r.n_pairs, held=len(r.pairs))
     for name, r in fits.items()
-}))
+}
+
+model, data, same = sk.Gaussian(sk.Exponential()), data.at(slice(400)), {}
+for name, devices in ("one", None), ("hosts", jax.devices()):
+    result = sk.fit(model, data, rule, ["nugget"], devices=devices)
+    errors = sk.godambe(result, key=jax.random.key(0), draws=8, calibrate=False, devices=devices)
+    joint = sk.fit(model, data, sk.Nearest(4), likelihood="vecchia", devices=devices)
+    local = devices and jax.local_devices()
+    mean = sk.predict(result.model, data, sk.Sites(x=y, y=x, covariates={"c": c}), neighbors=5,
+                      devices=local).mean
+    figures = errors.cov.ravel(), joint.loglik, *joint.params.values(), mean
+    same[name] = np.hstack(figures).tolist()
+print("\\n" + json.dumps({"fits": report, "others": same}))
 """
 
 
@@ -57,6 +69,9 @@ def test_devices_and_hosts():
         for host in hosts:
             host.kill()
     reports = [json.loads(next(x for x in lines if x.startswith("{"))) for lines in printed]
+    for others in (report["others"] for report in reports):
+        np.testing.assert_allclose(others["hosts"], others["one"], rtol=1e-4, atol=1e-9)
+    reports = [report["fits"] for report in reports]
     one = reports[0]["one"]
     for fit in (fit for report in reports for fit in report.values()):
         assert (fit["converged"], fit["n_pairs"]) == (True, one["n_pairs"])

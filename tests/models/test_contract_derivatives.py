@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from families import FAMILIES, example
 from helpers import central_difference, quick_jit
+from programs import check_export
 
 import jaxsk as sk
 from jaxsk._backend.tuning import tuning
@@ -100,3 +101,5 @@ def test_value_and_gradient_lower_for_accelerators(name, x64):
     exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(params, block, np.ones(1, "i"))
     assert exported.out_avals[0].dtype == np.float32
     assert "callback" not in exported.mlir_module()
+    wide = jax.tree.map(lambda x: x.update(dtype=float) if x.dtype == np.float32 else x, block)
+    check_export(kernel, model.params, wide, np.ones(1, "i"))

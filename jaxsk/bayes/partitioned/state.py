@@ -77,7 +77,17 @@ def sampler_params(params: Params) -> Params:
 
 
 def membership(points: Float[Array, "sites dim"], place: Float[Array, "knots dim days"]) -> Array:
-    """The nearest knot, whose number rides in the last bits of its squared distance.
+    """The nearest knot of each site on each day."""
+    return jax.lax.platform_dependent(points, place, cpu=_nearest_by_bits, default=_nearest)
+
+
+def _nearest(points: Float[Array, "sites dim"], place: Float[Array, "knots dim days"]) -> Array:
+    squares = jnp.sum((points[:, None, :, None] - place) ** 2, axis=2)
+    return squares.argmin(axis=1).astype(jnp.int32)
+
+
+def _nearest_by_bits(points: Array, place: Array) -> Array:
+    """The knot's number rides in the last bits of its squared distance.
 
     A running minimum of those keeps the days in vector lanes, as an argmin does not.
     """

@@ -230,7 +230,8 @@ class Training:
             model, data, min(_NEIGHBORS, len(data.sites) - 1), problem.layout.fixed
         )
         size = _ENOUGH_TERMS if len(terms.points) > 2 * _ENOUGH_TERMS else None
-        return VaryingObjective(problem.layout, Blocks.of_vecchia(model, data, terms, size))
+        where = problem.settings.dtype, problem.settings.devices
+        return VaryingObjective(problem.layout, Blocks.of_vecchia(model, data, terms, size, *where))
 
     def _whole(self, objective: Any) -> VaryingObjective:
         """The objective in the form that holds sites out, which a stationary model's lacks."""
@@ -238,13 +239,13 @@ class Training:
             return objective
         problem, kind = self._problem, self._problem.settings.likelihood
         model, data = problem.layout.model(self._params), problem.data
+        where = problem.settings.dtype, problem.settings.devices
         if kind.is_joint:
-            blocks = Blocks.of_vecchia(
-                model, data, kind.terms(model, data, None, problem.layout.fixed), None
-            )
+            terms = kind.terms(model, data, None, problem.layout.fixed)
+            blocks = Blocks.of_vecchia(model, data, terms, None, *where)
         else:
             pairs = problem.pairs if objective is problem.objective else problem.pilot_pairs
-            blocks = Blocks.of_pairs(model, data, pairs, kind.name == "conditional")
+            blocks = Blocks.of_pairs(model, data, pairs, kind.name == "conditional", *where)
         return VaryingObjective(problem.layout, blocks, model.jumps_at_location)
 
     def _smoothed(self, objective: Any) -> VaryingObjective:

@@ -13,7 +13,7 @@ from jaxsk._core.layout import Layout, Params
 from jaxsk.data import Data
 from jaxsk.latent.observations import Observed
 from jaxsk.likelihoods.latent.table import dependence_part, latent_columns
-from jaxsk.likelihoods.pair_terms import pair_lags
+from jaxsk.likelihoods.pair_terms import at_rows, pair_lags, runs_of
 from jaxsk.models.latent_intervals import general_kind, latent_pair_logpdf
 from jaxsk.pairs import Pairs
 
@@ -29,8 +29,9 @@ def latent_pair_sums(
     kind = general_kind(rule.margin, rule.dependence, data.censored is not None)
     field_layout, field_params = dependence_part(model, layout.free)
     table, pull_back = latent_table(layout, params, data, conditional)
-    lanes = min(_ROWS if platform == "cpu" else tuning(platform).lanes, len(pairs))
-    per_replicate = -(-len(pairs) // lanes)
+    runs, length = runs_of(platform, len(pairs), data.n_replicates)
+    lanes = min(_ROWS if platform == "cpu" else tuning(platform).lanes, length)
+    per_run = -(-length // lanes)
 
     def term(free: Params, one: Array, two: Array, h: Any, weight: Array) -> Array:
         field = field_layout.model(field_params | free)
@@ -39,9 +40,10 @@ def latent_pair_sums(
 
     @jax.checkpoint
     def add_chunk(by_table: Array, k: Array) -> tuple[Array, Any]:
-        replicate, rows = k // per_replicate, k % per_replicate * lanes + jnp.arange(lanes)
-        some = jax.tree.map(lambda column: column[jnp.minimum(rows, len(pairs) - 1)], pairs)
-        counts = (rows < len(pairs)) & seen[replicate, some.i] & seen[replicate, some.j]
+        run, rows = k // per_run, k % per_run * lanes + jnp.arange(lanes)
+        within, some = at_rows(pairs, jnp.minimum(rows, length - 1))
+        replicate = within if length > len(pairs) else run
+        counts = (rows < length) & seen[replicate, some.i] & seen[replicate, some.j]
         weight = jnp.where(counts, some.weight * (1 + conditional), 0.0)
         free = {name: params[name] for name in field_layout.free}
         first, second = table[:, replicate, some.i], table[:, replicate, some.j]
@@ -52,7 +54,7 @@ def latent_pair_sums(
         by_table = by_table.at[:, replicate, some.i].add(one).at[:, replicate, some.j].add(two)
         return by_table, (value, scores)
 
-    chunks = jnp.arange(data.n_replicates * per_replicate)
+    chunks = jnp.arange(runs * per_run)
     by_table, (values, scores) = lax.scan(add_chunk, jnp.zeros_like(table), chunks)
     (gradient,) = pull_back(by_table)
     for name, by_chunk in scores.items():

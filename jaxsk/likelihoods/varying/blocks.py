@@ -13,12 +13,19 @@ from jaxtyping import Bool, Float, Int
 
 from jaxsk._backend.batches import batches, map_batches, padded
 from jaxsk._backend.devices import Devices
+from jaxsk._backend.settings import in_precision
 from jaxsk.data import Data
 from jaxsk.geometry.neighbors import Index, search_tree
 from jaxsk.likelihoods.pair_terms import pair_lags
-from jaxsk.likelihoods.varying.sums import in_chunks, pair_terms, vecchia_observations, vecchia_rows
+from jaxsk.likelihoods.varying.sums import (
+    in_chunks,
+    neighbor_terms,
+    pair_terms,
+    vecchia_observations,
+    vecchia_rows,
+)
 from jaxsk.likelihoods.varying.table import Observations
-from jaxsk.likelihoods.varying.terms import NeighborTerms, Rows, TermKind
+from jaxsk.likelihoods.varying.terms import Rows, TermKind
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
@@ -78,16 +85,27 @@ class Blocks:
     Attributes:
         observe: From data with these sites and gaps, to the observations of given numbers.
         n_sites: How many entries of the flat cube a replicate has.
+        devices, dtype: Where and in which precision they are evaluated. `parts` are this host's.
     """
 
     kind: TermKind
     parts: list[Block]
     observe: Callable[[Data], Callable[[Index], Observations]]
     n_sites: int
+    devices: Devices
+    dtype: Any
 
     @classmethod
-    def of_pairs(cls, model: Model, data: Data, pairs: Pairs, conditional: bool) -> Self:
-        """Those in which both values are observed."""
+    def of_pairs(
+        cls,
+        model: Model,
+        data: Data,
+        pairs: Pairs,
+        conditional: bool,
+        dtype: Any,
+        devices: Devices,
+    ) -> Self:
+        """Those of this host's pairs in which both values are observed."""
         n, seen, order = len(data.sites), ~np.isnan(data.cube).ravel(), None
         if n > _FEW_SITES:
             rank = np.empty(n, np.int32)
@@ -108,13 +126,25 @@ class Blocks:
             return functools.partial(Observations.of, model, data)
 
         kind, count = pair_terms(model, data, conditional), len(pairs) * data.n_replicates
-        return cls(kind, _cut(kind, data, observe(data), None, rows_of, count), observe, n)
+        parts = _cut(kind, data, observe(data), None, rows_of, count, dtype, devices)
+        return cls(kind, parts, observe, n, devices, dtype)
 
     @classmethod
-    def of_vecchia(cls, model: Model, data: Data, terms: VecchiaTerms, size: int | None) -> Self:
-        """All the terms, or a weighted sample of about this `size`."""
+    def of_vecchia(
+        cls,
+        model: Model,
+        data: Data,
+        terms: VecchiaTerms,
+        size: int | None,
+        dtype: Any,
+        devices: Devices,
+    ) -> Self:
+        """This host's share of all the terms, or of a weighted sample of about this `size`."""
         count, width = terms.replicates.shape
         taken, weights = (np.arange(count), np.ones(count)) if size is None else terms.sample(size)
+        taken, weights = (
+            np.array_split(x, devices.n_hosts)[devices.rank] for x in (taken, weights)
+        )
 
         def rows_of(part: slice) -> tuple[Rows, Any]:
             slot, k = np.divmod(np.arange(part.start, part.stop), len(taken))
@@ -126,17 +156,19 @@ class Blocks:
         def observe(data: Data) -> Callable[[Index], Observations]:
             return vecchia_observations(model, data, terms).at
 
-        kind = NeighborTerms(data.sites.space, terms.has_intervals and data.sites.error is None)
-        parts = _cut(kind, data, observe(data), terms.own_entries(), rows_of, len(taken) * width)
-        return cls(kind, parts, observe, len(data.sites))
+        kind, total = neighbor_terms(data, terms), len(taken) * width
+        parts = _cut(kind, data, observe(data), terms.own_entries(), rows_of, total, dtype, devices)
+        return cls(kind, parts, observe, len(data.sites), devices, dtype)
 
     @functools.cached_property
     def weight(self) -> float:
-        return float(sum(block.weights.sum() for block in self.parts))
+        own = sum((block.weights.sum(dtype=float) for block in self.parts), 0.0)
+        return float(self.devices.sum_over_hosts(own))
 
     @functools.cached_property
     def n_rows(self) -> int:
-        return sum(int(np.count_nonzero(block.weights)) for block in self.parts)
+        own = sum(np.count_nonzero(block.weights) for block in self.parts)
+        return int(self.devices.sum_over_hosts(own))
 
     def with_values(self, data: Data) -> Self:
         """The same terms of other values."""
@@ -178,7 +210,7 @@ class Blocks:
         # A stand-in for an absent neighbour is known by having the number of the last member.
         members = np.where(rows.members == rows.members[:, -1:], members[:, -1:], members)
         rows = Rows(members.T, rows.h, rows.weight * (counts.sum() / size))
-        lanes, nothing = self.kind.lanes(Devices.of(None).platform), np.zeros(0, np.int32)
+        lanes, nothing = self.kind.lanes(self.devices.platform), np.zeros(0, np.int32)
         rows = _padded_rows(rows, -(-size // lanes) * lanes, lanes)
         block = Block(observations, rows, np.int32(len(rows.weight)), nothing, nothing, rows.weight)
         return dataclasses.replace(self, parts=[block])
@@ -199,21 +231,27 @@ def _cut(
     entries: Index | None,
     rows_of: Callable[[slice], tuple[Rows, Any]],
     count: int,
+    dtype: Any,
+    devices: Devices,
 ) -> list[Block]:
-    """Blocks of equal length, as many as keep every thread busy.
+    """Blocks of equal length, as many as keep every thread or device busy.
 
     Args:
         kind, data: The kind of term, and the data.
         observations_at: Gives the observations of some numbers.
         entries: Where each observation lies in the flat cube, unless its number says so.
         rows_of, count: Gives a run of the terms and their importance; how many there are.
+        dtype, devices: The precision of the blocks, and where they are put in turn.
     """
-    devices = Devices.of(None)
     lanes = kind.lanes(devices.platform)
-    threads = min(devices.n_threads, 1 + count // (8 * lanes))
-    capacity = lanes * (kind.chunks_in_block if devices.platform == "cpu" else 16)
+    threads = min(devices.n_threads, 1 + count // (8 * lanes)) * len(devices.local)
+    capacity = lanes * kind.chunks_in_block if devices.platform == "cpu" else kind.on_device
     n_blocks = max(1, threads * -(-count // (capacity * threads)))
-    size = lanes * _rounded_up(-(-count // (n_blocks * lanes)), 8)
+    if devices.platform != "cpu":  # a small job need not fill the device
+        lanes = min(lanes, 2 ** math.ceil(math.log2(max(count / n_blocks, 512))))
+    size = lanes * _rounded_up(
+        -(-count // (n_blocks * lanes)), 8 if devices.platform == "cpu" else 1
+    )
     leverage = _leverage(data)
 
     def numbered(part: slice) -> tuple[Rows, Index, np.ndarray]:
@@ -227,13 +265,14 @@ def _cut(
     found = list(map_batches(numbered, batches(count, -(-count // n_blocks) or 1)))
     found = [each for each in found if len(each[1])]
     most = _rounded_up(max((len(numbers) for _, numbers, _ in found), default=1), 256)
-    total, blocks = sum(float(importance.sum()) for *_, importance in found), []
+    total = sum(float(importance.sum()) for *_, importance in found)
+    blocks: list[Block] = []
     while found:
         rows, numbers, importance = found.pop(0)
         n_chunks, numbers = np.int32(-(-len(rows.weight) // lanes)), padded(numbers, most)
-        observations, rows, n_chunks = jax.device_put(
-            (observations_at(numbers), _padded_rows(rows, size, lanes), n_chunks)
-        )
+        arrays = observations_at(numbers), _padded_rows(rows, size, lanes), n_chunks
+        with in_precision(dtype):
+            observations, rows, n_chunks = devices.put_on(len(blocks), arrays)
         own = numbers if entries is None else entries[numbers]
         share = float(importance.sum()) / total
         blocks.append(

@@ -1,11 +1,13 @@
-"""The likelihood of a model that varies by site, as a fit evaluates it.
+"""The likelihood of a model that may vary by site, as a fit evaluates it.
 
 Terms are cut into blocks that lie close together. Each block holds its own observations, so that it
-is a small problem of its own: memory stays flat, and every core takes a share.
+is a small problem of its own: memory stays flat, and every core takes a share. A block stays on its
+device, so that this also serves stationary margins and Vecchia terms on accelerators.
 """
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -15,8 +17,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk._backend.batches import batches, padded
-from jaxsk._backend.devices import Devices
-from jaxsk._backend.tuning import tuned_jit
+from jaxsk._backend.settings import in_precision
+from jaxsk._backend.tuning import TunedJit, tuned_jit
 from jaxsk._core.layout import Layout, Params, stack_scalars
 from jaxsk.data import Data
 from jaxsk.likelihoods.objective import Differences, Evaluation, as_evaluation, sums_and_information
@@ -48,7 +50,7 @@ class VaryingObjective:
     """
 
     def __init__(self, layout: Layout, blocks: Blocks, has_jumps: bool = False) -> None:
-        self._layout, self.blocks, self._devices = layout, blocks, Devices.of(None)
+        self._layout, self.blocks, self._devices = layout, blocks, blocks.devices
         self._blur = np.zeros(()) if has_jumps else None
         self.penalty = np.zeros(layout.size)
         self._information: _Information | None = None
@@ -123,27 +125,29 @@ class VaryingObjective:
             return block.entries[held], weight, weight * value
 
         with np.errstate(invalid="ignore"):
-            found = self._each(params, self.blocks, of_block)
+            found = self._each(params, of_block)
             entries, *columns = map(np.concatenate, zip(*found, strict=True))
             count, total = (np.bincount(entries, each, len(is_held)) for each in columns)
             return total[count > 0] / count[count > 0]
 
     def _total(self, params: Params) -> Float[np.ndarray, " 1+p"]:
-        parts = self._each(params, self.blocks, lambda block, found: np.asarray(found[0]))
+        flat, blocks = self._layout.flatten(params), self.blocks.parts
+        parts = self._devices.fetch(lambda k: self._sums(flat, blocks[k])[0], len(blocks))
         with np.errstate(invalid="ignore", over="ignore"):
-            return sum(parts, np.zeros(1 + self._layout.size))
+            return self._devices.sum_over_hosts(sum(parts, np.zeros(1 + self._layout.size)))
 
-    def _each(self, params: Params, blocks: Blocks, read: Callable[[Block, Any], Any]) -> list[Any]:
+    def _sums(self, flat: Vector, block: Block) -> tuple[Array, Slopes]:
+        static = self.blocks.kind, self._layout, self._devices.platform
+        inputs = block.observations, block.rows, block.n_chunks
+        with in_precision(self.blocks.dtype):
+            return _block_sums(*static, flat, self._blur, *inputs)
+
+    def _each(self, params: Params, read: Callable[[Block, Any], Any]) -> list[Any]:
         """What `read` takes from the sums and the slopes of each block."""
-        static = blocks.kind, self._layout, self._devices.platform
-        flat = self._layout.flatten(params)
-
-        def evaluate(k: int) -> Any:
-            block = blocks.parts[k]
-            inputs = block.observations, block.rows, block.n_chunks
-            return read(block, _block_sums(*static, flat, self._blur, *inputs))
-
-        return self._devices.map(evaluate, len(blocks.parts))
+        flat, blocks = self._layout.flatten(params), self.blocks.parts
+        return self._devices.map(
+            lambda k: read(blocks[k], self._sums(flat, blocks[k])), len(blocks)
+        )
 
     def _information_at(self, params: Params, loglik: float) -> Float[np.ndarray, "p p"]:
         at, last = self._layout.vector(params), self._information
@@ -151,8 +155,9 @@ class VaryingObjective:
             step = at - last.at
             if max(step @ last.matrix @ step / 4, abs(loglik - last.loglik)) < _STALE * self.weight:
                 return last.matrix
-        found = sum(self._each(params, self.blocks, functools.partial(self._moments, params)))
-        matrix = as_evaluation(np.asarray(found), np.eye(len(at))).information
+        parts = self._each(params, functools.partial(self._moments, params))
+        found = self._devices.sum_over_hosts(sum(parts, np.zeros((2 + len(at), 1 + len(at)))))
+        matrix = as_evaluation(found, np.eye(len(at))).information
         self._information = _Information(at, loglik, matrix)
         return matrix
 
@@ -161,21 +166,23 @@ class VaryingObjective:
         chunk, lane, weight = block.sample(self._layout.size)
         if not len(weight):
             return np.zeros((2 + self._layout.size, 1 + self._layout.size))
-        members, slopes = jax.tree.map(
-            lambda column: np.asarray(column)[chunk, ..., lane], (block.rows.members, found[1])
-        )
-        slopes = jax.tree.map(lambda slope: (slope.T / block.weights[chunk, lane]).T, slopes)
-        observations = jax.tree.map(np.asarray, block.observations)
-        static = self.blocks.kind, self._layout
-        flat, size = self._layout.flatten(params), _SCORES_AT_ONCE // members.shape[1]
+        static, flat = (self.blocks.kind, self._layout), self._layout.flatten(params)
+        inputs = block.observations, block.rows, found[1]
+        size = _SCORES_AT_ONCE // block.rows.members.shape[1]
+        pick: Callable[..., Any] = _terms_at
+        if self._devices.platform == "cpu":
+            inputs = jax.tree.map(np.asarray, inputs)
+        else:  # the slopes stay on the device
+            size, pick = 2 ** math.ceil(math.log2(len(weight))), _terms_on_device
 
         def scores() -> Iterator[np.ndarray]:
-            for part in batches(len(members), size):
-                own, some = jax.tree.map(lambda x: padded(x[part], size), (members, slopes))  # noqa: B023
-                each = _term_scores(*static, flat, observations.at(own), some)
+            for part in batches(len(weight), size):
+                with in_precision(self.blocks.dtype):
+                    some = pick(*inputs, padded(chunk[part], size), padded(lane[part], size))
+                    each = _term_scores(*static, flat, *some)
                 yield np.asarray(each)[: part.stop - part.start]
 
-        return sums_and_information(np.concatenate(list(scores())).T, weight)
+        return sums_and_information(np.concatenate(list(scores()), dtype=float).T, weight)
 
     def _changed(self, **attributes: Any) -> Self:
         other = copy.copy(self)
@@ -199,6 +206,18 @@ def _block_sums(
     slopes = sums.slopes(rows, n_chunks)
     value, gradient = sums.finish(sums.add(sums.zeros(), rows, slopes))
     return jnp.concatenate([value[None], jnp.asarray(layout.vector(gradient))]), slopes
+
+
+def _terms_at(
+    observations: Observations, rows: Rows, slopes: Slopes, chunk: Any, lane: Any
+) -> tuple[Observations, Slopes]:
+    """The members of some terms of a block, and their slopes without their weights."""
+    weight = rows.weight[chunk, lane]
+    own = jax.tree.map(lambda slope: (slope[chunk, ..., lane].T / weight).T, slopes)
+    return observations.at(rows.members[chunk, :, lane]), own
+
+
+_terms_on_device = TunedJit(_terms_at)
 
 
 @tuned_jit(static=2, effort="hasty")

@@ -12,7 +12,7 @@ from jaxsk._backend.one_kernel import map_first
 from jaxsk._core.layout import Layout, Params, as_scalars, stack_scalars
 from jaxsk._core.modules import surfaces_of, with_values
 from jaxsk.data import Data, Sites
-from jaxsk.likelihoods.pair_terms import pair_lags
+from jaxsk.likelihoods.pair_terms import at_rows, pair_lags, runs_of
 from jaxsk.likelihoods.varying.table import Column, Observations, standard_field, table_of
 from jaxsk.likelihoods.varying.terms import (
     NeighborTerms,
@@ -111,7 +111,7 @@ class Sums:
             found = self._kind.slopes(self._platform, self._setting, rows)
             return jax.tree.map(lambda x: jnp.where(rows.weight != 0, rows.weight * x, 0.0), found)
 
-        return map_first(chunk, rows, n_chunks, self._platform)
+        return map_first(chunk, rows, n_chunks, self._platform, are_wide=True)
 
     def add(self, sums: tuple[Array, Reduced], rows: Rows, found: Slopes) -> tuple[Array, Reduced]:
         """The sums with the `slopes` of a block."""
@@ -142,6 +142,11 @@ def pair_terms(model: Model, data: Data, conditional: bool) -> PairTerms:
     return PairTerms(data.sites.space, kind, conditional)
 
 
+def neighbor_terms(data: Data, terms: VecchiaTerms) -> NeighborTerms:
+    has_intervals = terms.has_intervals and data.sites.error is None
+    return NeighborTerms(data.sites.space, has_intervals, terms.n_neighbors + 1)
+
+
 def vecchia_observations(model: Model, data: Data, terms: VecchiaTerms) -> Observations:
     """One for each slot of the terms' table. Duplicates that were merged count as their mean."""
     found, width = Observations.of(model, data, terms.own_entries()), terms.replicates.shape[1]
@@ -166,16 +171,20 @@ def varying_pair_sums(
     """The sum over the pairs, and its gradient in the layout's free parameters."""
     model, n = with_extents(layout.model(params), data.sites), len(data.sites)
     seen, observations = ~jnp.isnan(data.cube).ravel(), Observations.of(model, data, None)
+    runs, length = runs_of(platform, len(pairs), data.n_replicates)
 
     def rows_of(replicate: Array, start: Array, size: int) -> Rows:
-        some = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, start, size), pairs)
+        if length > len(pairs):
+            replicate, some = at_rows(pairs, start + jnp.arange(size, dtype=jnp.int32))
+        else:
+            some = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), pairs)
         members = jnp.stack([some.i, some.j]) + n * replicate
         weight = jnp.where(seen[members[0]] & seen[members[1]], some.weight, 0.0)
         return Rows(members, pair_lags(model, data, some), weight)
 
     kind = pair_terms(model, data, conditional)
     sums = Sums(kind, layout, platform, params, observations.with_stand_ins(seen), data.sites)
-    return _over_blocks(sums, kind, platform, rows_of, data.n_replicates, len(pairs))
+    return _over_blocks(sums, kind, platform, rows_of, runs, length)
 
 
 def varying_vecchia_sums(
@@ -183,7 +192,7 @@ def varying_vecchia_sums(
 ) -> tuple[Float[Array, ""], Params]:
     """The sum of Vecchia's terms, and its gradient in the layout's free parameters."""
     count, width = terms.replicates.shape
-    kind = NeighborTerms(data.sites.space, terms.has_intervals and data.sites.error is None)
+    kind = neighbor_terms(data, terms)
     observations = vecchia_observations(layout.model(params), data, terms)
 
     def rows_of(slot: Array, start: Array, size: int) -> Rows:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsk._backend.tuning import tuning
+from jaxsk._backend.tuning import sets_at_once, tuning
 from jaxsk.conditioning.sets import LANES, Members, at_both_ends, packed_entries, sum_rows
 from jaxsk.correlations.located import with_ends
 from jaxsk.geometry import Space
@@ -28,7 +28,6 @@ from jaxsk.models.latent_intervals import PairKind, latent_pair_logpdf
 from jaxsk.special.elementary import materialize
 
 Scalars: TypeAlias = dict[str, tuple[Array, ...]]
-_PLAIN_LANES = 512  # Vecchia's terms in a chunk, on an accelerator
 
 
 class Rows(NamedTuple):
@@ -69,6 +68,7 @@ class TermKind(abc.ABC):
     space: Space
 
     chunks_in_block: ClassVar[int]
+    on_device: ClassVar[int]  # terms in a block, on an accelerator
     is_directed: ClassVar[bool]  # a term is that of its last member, given the others
 
     @abc.abstractmethod
@@ -100,6 +100,7 @@ class PairTerms(TermKind):
     conditional: bool
 
     chunks_in_block: ClassVar[int] = 512
+    on_device: ClassVar[int] = 2**23
     is_directed: ClassVar[bool] = False
 
     def lanes(self, platform: str) -> int:
@@ -143,12 +144,14 @@ class NeighborTerms(TermKind):
     """Vecchia's: the log density or chance of the last member, given the others."""
 
     has_intervals: bool
+    members: int
 
     chunks_in_block: ClassVar[int] = 128
+    on_device: ClassVar[int] = 2**20
     is_directed: ClassVar[bool] = True
 
     def lanes(self, platform: str) -> int:
-        return LANES if platform == "cpu" else _PLAIN_LANES
+        return LANES if platform == "cpu" else sets_at_once(platform, self.members)
 
     def prepared(self, table: Table, field: Any) -> Table:
         """With a variance of 1, which a moment-matched field lacks."""

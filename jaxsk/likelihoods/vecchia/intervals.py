@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxsk._backend.one_kernel import as_one_kernel
 from jaxsk._core.layout import Layout, Params, stack_scalars
 from jaxsk.conditioning.jitter import constant_jitter
-from jaxsk.conditioning.sets import LANES, Members, count_chunks, packed_entries, sum_rows
+from jaxsk.conditioning.sets import Members, packed_entries, sum_rows
 from jaxsk.conditioning.solver import unpack
 from jaxsk.data import Data
 from jaxsk.geometry.space import Space
@@ -24,7 +24,7 @@ from jaxsk.latent.propagation import Column, StandIns, first_stand_ins, propagat
 from jaxsk.likelihoods.latent.pairwise import latent_table
 from jaxsk.likelihoods.latent.table import dependence_part
 from jaxsk.likelihoods.vecchia.conditionals import absent_members, correlations_and_slopes
-from jaxsk.likelihoods.vecchia.pure import located
+from jaxsk.likelihoods.vecchia.pure import located, term_chunks
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.special.elementary import materialize
 from jaxsk.special.normal import LOG_2PI
@@ -110,7 +110,7 @@ def interval_sums(
         by_ends = by_ends.at[:, index].add(jnp.stack([found.by_low, found.by_high]))
         return by_ends, jax.tree.map(jnp.sum, (found.value, found.scores))
 
-    chunks = jnp.arange(count_chunks(len(low)) * LANES, dtype=jnp.int32).reshape(-1, LANES)
+    chunks = term_chunks("cpu" if platform == "any" else platform, terms)
     by_ends, (values, scores) = lax.scan(
         add_chunk, jnp.zeros_like(low, shape=(2, len(low))), chunks
     )

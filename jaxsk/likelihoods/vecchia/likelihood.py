@@ -1,9 +1,11 @@
 """The Vecchia likelihood as an object, and the choice of its terms."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk._backend.devices import Devices
@@ -33,7 +35,7 @@ from jaxsk.likelihoods.vecchia.objective import VecchiaObjective
 from jaxsk.likelihoods.vecchia.pure import vecchia_sums
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
-from jaxsk.models.class_checks import MOMENTS, check_family
+from jaxsk.models.class_checks import MOMENTS, check_family, shifts_and_stretches
 from jaxsk.pairs import Nearest, Pairs
 
 NEIGHBORS = 30
@@ -118,11 +120,11 @@ class Vecchia(Likelihood):
         self, model: Model, layout: Layout, data: Data, pairs: Pairs, dtype: Any, devices: Devices
     ) -> Objectives:
         terms = self.terms(model, data, None, layout.fixed)
-        if surfaces_of(model):
-            whole = VaryingObjective(layout, Blocks.of_vecchia(model, data, terms, None))
-            some = whole
+        if _in_blocks(model, terms, dtype, devices):
+            blocks = functools.partial(Blocks.of_vecchia, model, data, terms)
+            whole = some = VaryingObjective(layout, blocks(None, dtype, devices))
             if len(terms.points) >= 6 * _PILOT_TERMS:
-                some = whole.over(Blocks.of_vecchia(model, data, terms, _PILOT_TERMS))
+                some = whole.over(blocks(_PILOT_TERMS, dtype, devices))
             tolerance = 1e-5 if terms.has_intervals else 1e-7
             return Objectives(whole, some, pairs, tolerance, terms.n_merged)
         if data.sites.error is not None:
@@ -160,6 +162,24 @@ class Vecchia(Likelihood):
                 f"{self!r} and {given!r} disagree: give the number of neighbours once."
             )
         return count
+
+
+def _in_blocks(model: Model, terms: VecchiaTerms, dtype: Any, devices: Devices) -> bool:
+    """Whether the terms are kept on the devices, and not gathered by the host for each call."""
+    is_plain = dtype is np.float64 and devices.is_default
+    is_transform = model.transforms_gaussian and not model.is_gaussian
+    if model.is_multivariate or not (
+        is_transform or model.has_margin or shifts_and_stretches(model)
+    ):
+        if dtype is not np.float64 or devices.count > 1:
+            raise InputError(
+                f"The Vecchia likelihood of a {type(model).__name__} runs in float64 on one "
+                "device: leave dtype and devices out."
+            )
+        return False
+    shares_factors = terms.replicates.shape[1] > 4  # which blocks would work out for each replicate
+    is_quicker = devices.platform != "cpu" and not shares_factors
+    return bool(surfaces_of(model)) or is_quicker or not is_plain
 
 
 def vecchia_terms(

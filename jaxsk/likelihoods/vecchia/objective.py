@@ -1,6 +1,7 @@
 """The Vecchia likelihood as a fit evaluates it: in batches of one shape, on every core."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from jaxsk._backend.devices import Devices
 from jaxsk._backend.one_kernel import map_first
-from jaxsk._backend.tuning import TunedJit
+from jaxsk._backend.tuning import TunedJit, sets_at_once
 from jaxsk._core.layout import Layout, Params
 from jaxsk.conditioning.sets import LANES, Members, count_chunks, from_lanes, in_lanes
 from jaxsk.data import Data
@@ -102,6 +103,9 @@ class VecchiaObjective:
         flat = self._gaussian.flatten({"scale": np.ones(())} | params)  # a margin may have none
         n = self.terms.neighbors.shape[1] + 1
         size = LANES * int(np.clip(_BATCH // (n * (len(y) + 3) * LANES), 1, 32))
+        if self._devices.platform != "cpu":
+            most = LANES * 2 ** math.ceil(math.log2(count_chunks(len(self._rows))))
+            size = min(sets_at_once(self._devices.platform, n), most)
 
         def run(k: int) -> np.ndarray:
             rows = self._rows[k * size : (k + 1) * size]

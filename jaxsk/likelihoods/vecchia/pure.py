@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsk._backend.one_kernel import as_one_kernel
+from jaxsk._backend.tuning import sets_at_once
 from jaxsk._core.layout import Layout, Params, stack_scalars
-from jaxsk.conditioning.sets import LANES, Members
+from jaxsk.conditioning.sets import LANES, Members, from_last
 from jaxsk.data import Data
 from jaxsk.geometry import Space
 from jaxsk.likelihoods.vecchia.conditionals import (
@@ -21,9 +22,6 @@ from jaxsk.likelihoods.vecchia.conditionals import (
     log_conditionals,
 )
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
-from jaxsk.special.elementary import is_double, materialize
-
-_PLAIN_LANES = 512  # terms in a chunk, where the solver is not the one tuned for the CPU
 
 
 def vecchia_sums(
@@ -66,32 +64,24 @@ def vecchia_sums(
         by_y = by_y.at[index].add(-u[..., None] * e.T)
         return by_y, (value, jax.tree.map(jnp.sum, scores))
 
-    lanes = LANES if platform == "cpu" else min(_PLAIN_LANES, len(y))
-    chunks = jnp.arange(-(-len(y) // lanes) * lanes, dtype=jnp.int32).reshape(-1, lanes)
-    by_y, (values, scores) = lax.scan(add_chunk, jnp.zeros_like(y), chunks)
+    by_y, (values, scores) = lax.scan(add_chunk, jnp.zeros_like(y), term_chunks(platform, terms))
     (gradient,) = pull_back((by_y, jnp.ones_like(log_jacobian)))
     for name, by_chunk in stack_scalars(scores, params).items():
         gradient[name] += by_chunk.sum(axis=-1)
     return values.sum() + log_jacobian, gradient
 
 
+def term_chunks(platform: str, terms: VecchiaTerms) -> Int[Array, "chunks lanes"]:
+    """The numbers of the terms in each chunk. The last may run past the end."""
+    count = len(terms.neighbors)
+    lanes = (
+        LANES if platform == "cpu" else min(sets_at_once(platform, terms.n_neighbors + 1), count)
+    )
+    return jnp.arange(-(-count // lanes) * lanes, dtype=jnp.int32).reshape(-1, lanes)
+
+
 def located(
     terms: Any, index: Int[Array, "members lanes"], space: Space
 ) -> tuple[Float[Array, "members axes lanes"], Space]:
-    """The members' points. Float32 can hold their offsets where it cannot hold coordinates.
-
-    `terms` has their `points` and `rounding`, as `VecchiaTerms` has.
-    """
-    points = terms.points[index].mT
-    if is_double(points):
-        return points, space
-    rounding = terms.rounding[index].mT
-    offsets = materialize(points - points[-1]) + (rounding - rounding[-1])
-    return offsets, _AnyOrigin(space.dim, space.radius, space.timed, space.chordal)
-
-
-class _AnyOrigin(Space):
-    """Measures distance by the chord alone, so that a sphere need not be centred on the origin."""
-
-    def distance(self, p: Any, q: Any) -> Any:
-        return self.arc(Space(self.dim).distance(p, q))
+    """The members' points. `terms` has their `points` and `rounding`, as `VecchiaTerms` has."""
+    return from_last(terms.points[index].mT, terms.rounding[index].mT, space)

@@ -18,6 +18,7 @@ from jaxsk._core.arguments import counted
 from jaxsk._core.errors import InputError
 from jaxsk._core.modules import evolve
 from jaxsk._core.parameters import is_traced
+from jaxsk.conditioning.sets import lost_in_float32
 from jaxsk.data import Data
 from jaxsk.data.places import Places, same_gaps
 from jaxsk.geometry.neighbors import Index, first_equal, rounded
@@ -95,7 +96,7 @@ class VecchiaTerms(eqx.Module):
         merged = data.n_observed - np.count_nonzero(replicates >= 0)
         matrix, points = sparse.vstack(readers, format="csr").tocoo(), data.sites.points[site]
         reader = _Reader(matrix.row, matrix.col, matrix.data)
-        rounding = (points - points.astype(np.float32)).astype(np.float32)
+        rounding = lost_in_float32(points)
         arrays = points, rounding, variable.astype(np.int32), neighbors, depth, replicates
         return cls(*arrays, reader, data.cube.shape, int(merged), is_interval is not None)
 

@@ -9,6 +9,7 @@ from jaxsk.conditioning.jitter import JITTERS, not_definite
 from jaxsk.prediction.kriging.batches import TargetBatches
 from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Signal
 from jaxsk.prediction.kriging.moments import Moments
+from jaxsk.prediction.kriging.resident import krige_densely
 
 _BATCH = 2**19  # covariances at a time
 
@@ -32,6 +33,9 @@ def krige(
         return Signal(mean, moments.at_site - np.einsum("tan,tbn->tab", w, w))
 
     size = max(64, _BATCH // (len(known) * len(each)))
+    if runner.placement.is_resident:
+        found = krige_densely(moments, known, points, whitener, runner.placement)
+        return runner.mend(solve, found, size, threads=False)
     return runner.run(solve, np.arange(len(points)), size, threads=False)  # BLAS has its own
 
 

@@ -4,12 +4,16 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+from jaxsk._backend.batches import batches, map_batches
 from jaxsk.conditioning.jitter import ABSENT
 from jaxsk.geometry.neighbors import Index, NeighborIndex, search_tree
 from jaxsk.prediction.kriging.batches import TargetBatches
 from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Signal
 from jaxsk.prediction.kriging.moments import Moments
+from jaxsk.prediction.kriging.resident import krige_locally
 from jaxsk.prediction.kriging.spread import Spread, SpreadNeighborhoods
+
+_SEARCHES = 2**10  # targets whose neighbours one thread finds at a time
 
 
 class Neighborhoods:
@@ -47,8 +51,11 @@ def krige(
     variances = np.append(known.variances(moments), ABSENT)
     variable = np.append(np.repeat(each, k), each)
 
+    def search(batch: Index) -> Int[np.ndarray, "targets neighbors"]:
+        return neighborhoods.of(points[batch], None if without is None else without[batch])
+
     def solve(batch: Index) -> Signal:
-        entries = neighborhoods.of(points[batch], None if without is None else without[batch])
+        entries = search(batch)
         own = np.repeat(points[batch, None], len(each), axis=1)
         located = np.concatenate([known.points.take(entries, axis=0), own], axis=1)
         diagonal = np.hstack([variances[entries], np.tile(1 - moments.noise, (len(batch), 1))])
@@ -58,7 +65,16 @@ def krige(
     size = moments.conditioner.batch_size(len(variable))
 
     # Near targets read the same parts of the tree and of the data, which then stay in the cache.
-    return runner.run(solve, search_tree(known.search_points(points)).indices, size)
+    order = search_tree(known.search_points(points)).indices
+    if not runner.placement.is_resident:
+        return runner.run(solve, order, size)
+    entries = np.empty((len(points), len(variable) - len(each)), np.int32)
+    groups = [order[part] for part in batches(len(order), _SEARCHES)]
+    for group, found in zip(groups, map_batches(search, groups), strict=True):
+        entries[group] = found
+    return runner.mend(
+        solve, krige_locally(moments, known, points, entries, runner.placement), size
+    )
 
 
 def _weighted(

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from jaxsk._backend.placement import placement
 from jaxsk._core.errors import InputError
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
@@ -12,7 +13,9 @@ from jaxsk.models import Model
 from jaxsk.prediction.kriging import dense, local
 from jaxsk.prediction.kriging.batches import TargetBatches
 from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Observations, Signal
+from jaxsk.prediction.kriging.iterative import Solution
 from jaxsk.prediction.kriging.moments import Moments
+from jaxsk.prediction.kriging.spread import Everything
 from jaxsk.prediction.laws import Normal
 
 _NEIGHBORS = 40
@@ -25,7 +28,8 @@ class Kriging:
     """Predicts from these data with a bound model.
 
     Attributes:
-        neighbors: How many places of each variable serve a target; `None` for all.
+        neighbors: How many places of each variable serve a target; `None` for all, by one
+            factor, and `Everything` for all, by iteration.
         moments, observations: The model and the data, scaled to variance 1.
     """
 
@@ -37,6 +41,28 @@ class Kriging:
         self._data, self.moments = data, Moments(model, data.sites.space)
         self.observations, self._with_noise = Observations(self.moments, data), noise
         self.neighbors = _neighbors(self.observations, neighbors, n_targets)
+        self._placement, self._solutions = placement(), dict[int, Solution]()
+        if self._placement.dtype is np.float32 and not model.latent.is_stationary:
+            raise InputError("A correlation that varies by site needs float64: leave dtype out.")
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know."""
+        if not isinstance(self.neighbors, Everything):
+            return []
+        note = (
+            f"The means come from all the data, and the variances from {int(self.neighbors)} "
+            "neighbours, which makes them a little too large."
+        )
+        others = (each for solution in self._solutions.values() for each in solution.notes)
+        return list(dict.fromkeys([note, *others]))
+
+    def solution(self, known: ConditioningData) -> Solution:
+        """K⁻¹z for a pattern of the `observations`, which is worked out once."""
+        pattern = int(known.replicates[0])
+        if pattern not in self._solutions:
+            self._solutions[pattern] = Solution(self.moments, known, self._placement.devices)
+        return self._solutions[pattern]
 
     def at(self, sites: Sites, bar: Progress) -> Normal:
         """The law of a new observation at each site."""
@@ -46,6 +72,8 @@ class Kriging:
         for known in filter(len, self.observations if len(sites) else ()):
             if self.neighbors is None:
                 signal = dense.krige(moments, known, points, runner)
+            elif isinstance(self.neighbors, Everything):
+                signal = self.solution(known).krige(points, runner, self.neighbors)
             else:
                 signal = local.krige(moments, known, points, runner, self.neighbors)
             self._store(signal, known, mean, variance)
@@ -57,6 +85,11 @@ class Kriging:
 
     def drop_one(self, bar: Progress) -> Normal:
         """The law of each observation, given those at all other sites."""
+        if isinstance(self.neighbors, Everything):
+            raise InputError(
+                f"neighbors='all' leaves one site out of up to {_NEVER_CHEAP:,} observations: give "
+                "a number of neighbors, or a number of folds."
+            )
         moments, observations = self.moments, self.observations
         points = observations.places.points
         runner = TargetBatches(bar, len(points) * len(observations.patterns))
@@ -128,6 +161,8 @@ class Kriging:
 def _neighbors(observations: Observations, asked: int | None, n_targets: int) -> int | None:
     loads = np.count_nonzero(observations.places.loads, axis=0)
     n, most = int(loads.sum()), int(loads.max())
+    if isinstance(asked, Everything):
+        return None if n <= _NEVER_CHEAP else asked
     if asked is None:
         work = len(observations.patterns) * n**2 * (n + n_targets * len(loads))
         cheap = n <= _ALWAYS_CHEAP or (n <= _NEVER_CHEAP and work <= _CHEAP_WORK)
@@ -136,7 +171,7 @@ def _neighbors(observations: Observations, asked: int | None, n_targets: int) ->
     if size > limit:
         raise InputError(
             f"neighbors={asked:,} asks for systems of {size:,} observations, which take too much "
-            "memory: a few dozen neighbours, or a few hundred, give nearly the same prediction."
+            "memory: a few dozen give nearly the same prediction, and 'all' takes no such system."
         )
     return None if asked >= most else asked
 

@@ -33,9 +33,23 @@ class Spread(int):
         return str(int(self))
 
 
+class Everything(int):
+    """What `neighbors="all"` stands for. The number is that of the neighbours for the variance."""
+
+    def __new__(cls, k: int = 64) -> Self:
+        return super().__new__(cls, k)
+
+    def __repr__(self) -> str:
+        return "'all'"
+
+
 def as_neighbors(value: Any, kriges: bool) -> int | None:
     """What a verb was given as `neighbors`, checked. `kriges` is false for a sampled law."""
-    if not isinstance(value, Spread):
+    if isinstance(value, str):
+        if value != "all":
+            raise InputError(f"neighbors takes a number, Spread(…) or 'all', not {value!r:.40}.")
+        value = Everything()
+    if not isinstance(value, Spread | Everything):
         return None if value is None else as_count(value, "neighbors")
     if not kriges:
         raise InputError(

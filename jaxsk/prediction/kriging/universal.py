@@ -21,6 +21,7 @@ from jaxsk.prediction.kriging.dense import inverse_factor
 from jaxsk.prediction.kriging.innovations import Innovations, innovations
 from jaxsk.prediction.kriging.moments import mean_and_variance
 from jaxsk.prediction.kriging.predictor import Kriging
+from jaxsk.prediction.kriging.spread import Everything
 from jaxsk.prediction.laws import Normal
 from jaxsk.prediction.targets import without_covariates
 from jaxsk.surfaces.evaluation import site_values, stationary
@@ -103,6 +104,10 @@ class UniversalKriging:
         self._covariance = np.linalg.pinv(np.asarray(products)[1:, 1:], 1e-12, hermitian=True)
         self.correction = self._covariance @ np.asarray(products)[0, 1:]
 
+    @property
+    def notes(self) -> list[str]:
+        return self.simple.notes
+
     def at(self, sites: Sites, bar: Progress) -> Normal:
         """The distribution of a new observation at each site."""
         simple, shift, added = self.parts(sites, bar)
@@ -139,12 +144,16 @@ class UniversalKriging:
 
     def _products(self, known: ConditioningData) -> Float[np.ndarray, "columns columns"]:
         """AᵀK⁻¹A, for the residuals and the design side by side in A."""
-        moments = self.simple.moments
+        moments, shape = self.simple.moments, (len(known), 2 + len(self._design.centre), -1)
+        if isinstance(self.neighbors, Everything):
+            weights = self.simple.solution(known).weights.reshape(shape)
+            products = np.einsum("nar,nbr->ab", known.values.reshape(shape), weights)
+            return (products + products.T) / 2
         if self.neighbors is None:
             whitened = inverse_factor(moments, known) @ known.values
         else:
             whitened = innovations(moments, known).values
-        columns = whitened.reshape(len(known), 2 + len(self._design.centre), -1)
+        columns = whitened.reshape(shape)
         return np.einsum("nar,nbr->ab", columns, columns)
 
     def _shaped(self, mean: np.ndarray, variance: np.ndarray) -> Normal:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.special import log_ndtr, ndtri_exp
 
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.one_kernel import map_first
 from jaxsk._backend.settings import own_settings
 from jaxsk._backend.tuning import tuned_jit
@@ -47,7 +48,7 @@ def condition(jobs: LatentJobs) -> Conditioned:
     """Expectation propagation, for up to `BATCH` jobs."""
     count, chunks = len(jobs.low), jax.tree.map(lambda each: in_lanes(each, BATCH), jobs)
     with own_settings():
-        found = _condition(jax.default_backend(), chunks, count_chunks(count))
+        found = _condition(platform_of(), chunks, count_chunks(count))
     found = jax.tree.map(lambda each: from_lanes(each, count), found)
     if not np.isfinite(found.mean + found.variance).all():
         raise InputError(

@@ -118,6 +118,7 @@ class LatentPredictor:
             scores, errors, variance = self._local_scores(sites, bar, drop)
         else:
             scores, errors, variance, certain = self._inner_scores(self._inner, sites, bar, drop)
+            self.notes = list(dict.fromkeys(self.notes + self._inner.notes))
             rounded = ~np.isnan(certain) & np.isnan(fixed)
             fixed[rounded] = values_at(model, certain[rounded], *margins.at(rounded))
         scores = self._widened(scores, None if drop else sites, variance.reshape(margins.shape))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.one_kernel import map_first
 from jaxsk._backend.tuning import tuned_jit
 from jaxsk.prediction.particles import proposals
@@ -73,7 +74,7 @@ def sweep(
         scaled = prior._replace(y=prior.y * scale, x=prior.x * scale, length=prior.length * scale)
         return Cloud(scaled, state.log_weights + noise.log_weights)
 
-    return map_first(run, neighborhoods, chunks, jax.default_backend())
+    return map_first(run, neighborhoods, chunks, platform_of())
 
 
 @tuned_jit(static=1)
@@ -99,7 +100,7 @@ def log_densities(
 
         return lax.map(at, nodes)
 
-    return map_first(run, (clouds, values), chunks, jax.default_backend())
+    return map_first(run, (clouds, values), chunks, platform_of())
 
 
 def _step(
