@@ -25,7 +25,7 @@ CANDIDATES = {
     "two scales": sk.Gaussian(sk.Nested(SMOOTH, ROUGH)),
     "three scales": sk.Gaussian(THREE),
 }
-NEIGHBORS = {"nearest 120": 120, "spread 120": sk.Spread(120)}
+NEIGHBORS = {"nearest 120": 120, "spread 120": sk.Spread(120), "all": "all"}
 
 
 def cells(split):

@@ -1,9 +1,10 @@
 """jaxsk beside the NumPy baseline and its peers. Every figure is a ratio from one run.
 
     python -m benchmarks.speed [kernels] [fits] [cold] [million] [ten-million] [sphere] [peers]
+        [vecchia]
 
-With no name it runs them all. It prints Markdown, and `kernels` draws docs/speed.png. JAXSK_DATA
-names the folder of the real data sets.
+With no name it runs them all. It prints Markdown, and `kernels` draws docs/evidence/speed.png.
+JAXSK_DATA names the folder of the real data sets.
 """
 
 import os
@@ -13,16 +14,17 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.speed import fits, kernels, peers, scale
+from benchmarks.speed import fits, kernels, peers, scale, startup
 
 SECTIONS = {
     "kernels": kernels.run,
     "fits": fits.second_fits,
-    "cold": fits.cold_start,
+    "cold": startup.run,
     "million": scale.million,
     "ten-million": scale.ten_million,
     "sphere": kernels.sphere,
     "peers": peers.run,
+    "vecchia": peers.large_vecchia,
 }
 
 

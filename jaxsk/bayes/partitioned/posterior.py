@@ -51,6 +51,14 @@ class ExtremesPosterior(Draws):
         states: The cells and the imputed values at some of the draws.
         notes: Anything unusual about the run.
         checkpoint: Where the chains stand, for `extend`. An older file has none.
+
+    Example:
+        >>> model, key = sk.Gaussian(sk.Exponential(3.0)), jax.random.key(0)
+        >>> days = sk.simulate(model, sk.Sites(x=np.arange(12.0)), key=key, draws=10)
+        >>> short = dict(warmup=10, draws=10, start="quick")  # too short to converge
+        >>> posterior = sk.fit_extremes(model, days, key=key, threshold=0.0, **short)
+        >>> posterior.predict(sk.Sites(x=[0.5])).exceedance(1.0).shape
+        (10, 1)
     """
 
     model: Model

@@ -20,9 +20,22 @@ MEAN_ABS = math.sqrt(2 / math.pi)  # E|X|
 
 
 class SkewGaussian(Field):
-    """location + `skew`·|X| + `scale`·Y, for independent standard Gaussian fields X and Y.
+    """The skew-Gaussian field, for moderate skewness with light tails.
 
-    `skew` is in the units of the data, and a positive one gives a long right tail.
+    It is location + `skew`·|X| + `scale`·Y, for independent standard Gaussian fields X and Y. Its
+    skewness stays within ±0.995.
+
+    Args:
+        latent: The correlation of the latent Gaussian fields, such as `Exponential()`.
+        loc, beta: The location is `loc + covariates @ beta`.
+        scale: Positive, in the units of the data: σ, never σ².
+        nugget, nugget_on: The share of the latent variance, in [0, 1), that two observations never
+            have in common, and which latent fields carry it. See `Field`.
+        skew: In the units of the data. A positive one gives a long right tail.
+
+    Example:
+        >>> round(float(sk.SkewGaussian(sk.Exponential(), skew=2.0).mean), 3)
+        1.596
     """
 
     skew: Parameter = parameter(0.0, units="value", null=0.0, singular=True)
