@@ -6,10 +6,12 @@ The counts come from JAX's profiler, so they include every eager operation. On a
 programs of a GPU, slowly. Each job runs once before, and its numbers are compared with the CPU's.
 """
 
+import contextlib
 import os
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -26,18 +28,35 @@ GAMMA = sk.Copula(sk.Exponential(3.0), sk.margins.Gamma(loc=2.3, concentration=2
 NEIGHBORS = 20
 
 
+@contextlib.contextmanager
+def views_counted():
+    """NumPy reads a CPU's array in place, which the profiler does not see."""
+    views = []
+
+    def counting(convert):
+        def wrapped(array, *arguments, **keywords):
+            if isinstance(array, jax.Array):
+                views.append(array.shape)
+            return convert(array, *arguments, **keywords)
+
+        return wrapped
+
+    with mock.patch.multiple(np, asarray=counting(np.asarray), array=counting(np.array)):
+        yield views
+
+
 def counted(job):
     """Its result, and how many programs it launched and arrays it read."""
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level, options.host_tracer_level = 0, 1
     with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder, profiler_options=options):
+        with jax.profiler.trace(folder, profiler_options=options), views_counted() as views:
             result = job()
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     lines = (line for plane in profile.planes for line in plane.lines)
     names = [event.name for line in lines for event in line.events]
-    launches = sum(name.endswith("Executable::Execute") for name in names)
-    return result, launches, names.count("np.asarray(jax.Array)")
+    launches = sum(name.endswith("ExecuteHelperOnSingleDevice") for name in names)
+    return result, launches, names.count("np.asarray(jax.Array)") + len(views)
 
 
 def evaluation(model, data, pairs, likelihood):

@@ -5,8 +5,10 @@ jaxtyping compares the shapes and the dtypes of a call's arrays, and beartype it
 
 import contextlib
 import functools
+import importlib
 import inspect
 import sys
+import types
 import typing
 
 from beartype import beartype
@@ -19,7 +21,13 @@ def is_checkable(annotation):
     """`Self`, a protocol and a name in quotes mean nothing outside a type checker."""
     if isinstance(annotation, str) or annotation is typing.Self:
         return False
-    return not getattr(annotation, "_is_protocol", False)
+    if typing.get_origin(annotation) in (typing.Union, types.UnionType):
+        return not any(map(is_protocol, typing.get_args(annotation)))
+    return not is_protocol(annotation)
+
+
+def is_protocol(annotation):
+    return getattr(annotation, "_is_protocol", False)
 
 
 def checked(function):
@@ -63,6 +71,7 @@ def members(kind):
 
 @functools.cache
 def replacements():
+    importlib.import_module("jaxsk.models")
     found = []
     for name, module in list(sys.modules.items()):
         for label, thing in list(vars(module).items()) if name.startswith(PACKAGES) else ():

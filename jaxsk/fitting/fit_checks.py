@@ -17,6 +17,7 @@ from jaxsk.surfaces.evaluation import stationary
 
 _NULL_ERRORS = 3.0  # an estimate within so many rough standard errors of its null is not told apart
 _LEAST_GAIN = 6.0  # over independent sites; on white noise twice the gain is about χ² with 2 df
+_CLEAR_GAIN = 0.05  # for each term of a sample, which leaves no need to ask all the terms
 
 
 class FitChecks(NamedTuple):
@@ -85,9 +86,14 @@ def _is_independent(problem: Problem, optimum: Optimum) -> bool:
         return False
     least = 1e-6 * (min(sizes.shortest, sizes.times[0]) if len(scales) > 1 else sizes.shortest)
     vanishing = {name: np.full_like(value, least) for name, value in scales.items()}
-    alone = problem.objective(optimum.params | vanishing).loglik
     weight = problem.settings.devices.from_all_hosts(problem.pairs.weight.mean()).mean()
-    return optimum.loglik - alone < _LEAST_GAIN * weight
+    if problem.pilot is not problem.objective and problem.settings.likelihood.is_joint:
+        ours, alone = (problem.pilot(optimum.params | each).loglik for each in ({}, vanishing))
+        if ours - alone > _CLEAR_GAIN * problem.pilot.weight:
+            return False
+    return (
+        optimum.loglik - problem.objective(optimum.params | vanishing).loglik < _LEAST_GAIN * weight
+    )
 
 
 def _on_location(problem: Problem) -> list[str]:

@@ -1,14 +1,16 @@
 """An order of points from coarse to fine, and the nearest points that precede each."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxsk._backend.batches import batches
+from jaxsk._backend.batches import batches, map_batches
 from jaxsk.geometry.neighbors import search_tree
 
 _LEVELS = 52  # halvings, after which a float64 has no digit left
-_QUERIES = 2**15
+_QUERIES = 2**10
 
 
 def coarse_to_fine(points: Float[np.ndarray, "n dim"]) -> Int[np.ndarray, " n"]:
@@ -55,13 +57,13 @@ def earlier_neighbors(points: Float[np.ndarray, "n dim"], count: int) -> Int[np.
         stop = min(len(points), start + start // 4 + 1)
         tree = search_tree(points[:stop])
         rows = tree.indices[tree.indices >= start]
-        for part in batches(len(rows), _QUERIES):
-            _search(tree, rows[part], neighbors)
+        groups = [rows[part] for part in batches(len(rows), _QUERIES)]
+        list(map_batches(functools.partial(_search, tree, neighbors), groups))
         start = stop
     return neighbors
 
 
-def _search(tree: KDTree, rows: Int[np.ndarray, " rows"], neighbors: np.ndarray) -> None:
+def _search(tree: KDTree, neighbors: np.ndarray, rows: Int[np.ndarray, " rows"]) -> None:
     count = neighbors.shape[1]
     asked = count + count // 3 + 2
     while len(rows):

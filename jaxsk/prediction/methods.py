@@ -1,7 +1,7 @@
 """The methods of prediction, and the choice among them."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxtyping import PRNGKeyArray
 
@@ -34,31 +34,32 @@ Predictor: TypeAlias = (
 DEFAULT_METHOD: str = Unstated("linear")
 
 
-def make_predictor(
-    model: Model,
-    data: Data,
-    n_targets: int,
-    method: str,
-    neighbors: int | str | None,
-    key: PRNGKeyArray | None,
-    particles: int | None,
-    request: Request = PLAIN,
-) -> Predictor:
+class Options(NamedTuple):
+    """The arguments of `predict` that choose a predictor, not yet checked."""
+
+    method: str
+    neighbors: int | str | None
+    key: PRNGKeyArray | None = None
+    particles: int | None = None
+    request: Request = PLAIN
+
+
+def make_predictor(model: Model, data: Data, n_targets: int, options: Options) -> Predictor:
     """What gives the distributions at targets, or at each site from the others."""
+    method, asked, key, particles, request = options
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
     if request.trend and request.design is None:
         request = request._replace(design=Design.of(model, data.sites))
     if StationaryForm.is_needed(model):
         form = StationaryForm(model, data.sites)
-        how = method, neighbors, key, particles, request
-        return VaryingPredictor(
-            form, data, make_predictor(form.model, form.data(data), n_targets, *how)
-        )
+        options = options._replace(request=request)
+        inner = make_predictor(form.model, form.data(data), n_targets, options)
+        return VaryingPredictor(form, data, inner)
     if method is DEFAULT_METHOD and is_predicted_latently(model, data):
         method = "optimal"
     neighbors = as_neighbors(
-        neighbors, model.is_gaussian or model.transforms_gaussian or method == "linear"
+        asked, model.is_gaussian or model.transforms_gaussian or method == "linear"
     )
     if method == "linear":
         if particles is not None:

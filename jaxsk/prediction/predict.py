@@ -19,7 +19,13 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
 from jaxsk.prediction.assembly import assemble
-from jaxsk.prediction.methods import DEFAULT_METHOD, as_prediction, cautions, make_predictor
+from jaxsk.prediction.methods import (
+    DEFAULT_METHOD,
+    Options,
+    as_prediction,
+    cautions,
+    make_predictor,
+)
 from jaxsk.prediction.mixture import mixed
 from jaxsk.prediction.prediction import Prediction
 from jaxsk.prediction.request import PLAIN, Request
@@ -88,23 +94,23 @@ def predict(
     expect(sites, Sites, "Sites(x=…, y=…) or grid(data)")
     model = prepare(model, data, sites)
     is_trend = isinstance(uncertainty, str) and uncertainty == "trend"
-    how = method, neighbors, key, particles, Request(bool(noise), is_trend)
+    options = Options(method, neighbors, key, particles, Request(bool(noise), is_trend))
     with placed_on(devices, dtype):
         if uncertainty is None or is_trend:
-            prediction = predict_in_parts(model, data, sites, how, progress)
+            prediction = predict_in_parts(model, data, sites, options, progress)
         else:
             models = _plausible(uncertainty, model)
-            prediction = _over_parameters(models, data, sites, how, progress)
+            prediction = _over_parameters(models, data, sites, options, progress)
     return dataclasses.replace(prediction, cautions=cautions(model, data, method))
 
 
 def predict_in_parts(
-    model: Model, data: Data, sites: Sites, how: tuple[Any, ...], progress: bool | None
+    model: Model, data: Data, sites: Sites, options: Options, progress: bool | None
 ) -> Prediction:
-    """The prediction of a bound model. `how` holds the last arguments of `make_predictor`."""
+    """The prediction of a bound model."""
     targets = Targets(sites, data, model)
     count = int(np.count_nonzero(targets.wanted))
-    predictor = make_predictor(model, data, count, *how)
+    predictor = make_predictor(model, data, count, options)
     # A sampled law must see all its targets at once, to tell whether its tables fit in memory.
     # And each part goes once over the data, which must stay a small share of its work.
     size = None if getattr(predictor, "particles", None) else max(_PART, 4 * data.values.size)
@@ -135,7 +141,7 @@ def _plausible(uncertainty: Any, model: Model) -> list[Model]:
 
 
 def _over_parameters(
-    models: list[Model], data: Data, sites: Sites, how: tuple[Any, ...], progress: bool | None
+    models: list[Model], data: Data, sites: Sites, options: Options, progress: bool | None
 ) -> Prediction:
     job = f"A prediction at {len(sites):,} targets for each of {len(models)} sets of parameters"
     size = 64 * len(models) * len(sites) * data.n_replicates * data.n_variables
@@ -143,7 +149,7 @@ def _over_parameters(
     parts: list[Prediction] = []
     with Progress("Predicting", progress) as bar, warnings.catch_warnings():
         for model in models:
-            parts.append(predict_in_parts(prepare(model, data, sites), data, sites, how, False))
+            parts.append(predict_in_parts(prepare(model, data, sites), data, sites, options, False))
             warnings.simplefilter("ignore", InputWarning)  # the first has given them
             bar.update(len(parts) / len(models))
     prediction = mixed(parts, np.ones(len(parts)).tolist(), has_counts(models[0]))
@@ -182,7 +188,7 @@ def predict_drop_one(
 ) -> Prediction:
     """Predicts the observations at each site from those at all others, as `predict` would."""
     model = prepare(model, data, None)
-    predictor = make_predictor(model, data, 0, method, neighbors, key, particles, request)
+    predictor = make_predictor(model, data, 0, Options(method, neighbors, key, particles, request))
     with Progress("Predicting", progress) as bar:
         law = predictor.drop_one(bar)
     return as_prediction(law, data.sites, data, predictor)

@@ -17,6 +17,7 @@ from jaxsk._core.tables import Report, Table
 from jaxsk.data import Data, Sites
 from jaxsk.fitting import FitResult
 from jaxsk.prediction import Prediction
+from jaxsk.prediction.methods import Options
 from jaxsk.prediction.mixture import mixed
 from jaxsk.prediction.predict import has_counts, predict_in_parts, prepare
 from jaxsk.selection.calibration import Calibration, LatentInnovations
@@ -147,8 +148,9 @@ class AutoResult:
                 model = prepare(result.model, data, sites)
                 chosen = Calibration(*calibration)
                 neighbors = "all" if chosen.uses_all_data else SPREAD if is_large(result) else None
-                how = "optimal", neighbors, None, None, chosen.request(innovations, bool(noise))
-                parts.append(predict_in_parts(model, data, sites, how, progress))
+                request = chosen.request(innovations, bool(noise))
+                options = Options("optimal", neighbors, request=request)
+                parts.append(predict_in_parts(model, data, sites, options, progress))
                 warnings.simplefilter("ignore", InputWarning)  # the first has given them
         for doubt in self.doubts:
             warn(doubt)

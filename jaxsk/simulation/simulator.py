@@ -162,7 +162,7 @@ class Simulator:
         return cube
 
     def _batch(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        values = self._recipe(self._fields, rng, count)
+        values = np.asarray(self._recipe(self._fields, rng, count))
         if not np.isfinite(values).all():
             raise InputError(
                 f"{type(self.model).__name__} gave values that are not finite: check its "

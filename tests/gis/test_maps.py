@@ -227,3 +227,14 @@ def test_a_picture_shows_the_sites_the_mask_and_the_unit():
     ax = sk.plots.prediction(_pacific(), Figure().add_subplot())
     assert sorted(ax.lines[0].get_xdata()) == [172, 179, 186]
     assert not sk.plots.prediction_error(WHOLE, Figure().add_subplot(), sites=False).lines
+
+
+def test_a_prediction_as_a_geodataframe():
+    sites = sk.Sites(x=[5e5, 5.01e5, 5.03e5], y=[4e6, 4.002e6, 4e6], crs="EPSG:32633")
+    prediction = sk.predict(
+        sk.Gaussian(sk.Exponential(2e3)), sk.Data([1.0, 2.0, 4.0], sites), sites
+    )
+    frame = prediction.to_geodataframe()
+    assert frame.crs.to_epsg() == 32633
+    np.testing.assert_array_equal(frame.get_coordinates(), sites.points)
+    np.testing.assert_allclose(frame["mean"], [1.0, 2.0, 4.0])

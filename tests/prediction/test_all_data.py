@@ -1,11 +1,13 @@
 """`neighbors="all"` against dense algebra."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
 import jaxsk as sk
 from jaxsk.prediction.kriging import iterative, predictor, products
+from jaxsk.selection import gaps
 
 
 @pytest.fixture(autouse=True)
@@ -100,3 +102,15 @@ def test_what_is_refused():
         result.predict(data.sites, neighbors="every")
     with pytest.raises(sk.InputError, match="A sampled law takes the nearest"):
         sk.predict(sk.StudentT(sk.Exponential()), data, data.sites, "optimal", "all")
+
+
+@pytest.mark.parametrize("has_gap", [True, False])
+def test_auto_takes_all_the_data_only_where_they_fill_gaps_better(has_gap, monkeypatch):
+    monkeypatch.setattr(gaps, "LARGE", 0)
+    monkeypatch.setattr(gaps, "SPREAD", 2)  # which all the data must beat
+    x, y = (axis.ravel() for axis in np.mgrid[:36, :30])
+    is_kept = (np.hypot(x - 9, y - 9) > 9) | (not has_gap)
+    model = sk.Gaussian(sk.Exponential(8.0), nugget=0.2)
+    data = sk.simulate(model, sk.Sites(x=x[is_kept], y=y[is_kept]), key=jax.random.key(0))
+    result = sk.fit(model, data)
+    assert gaps.all_data_do_better(result, np.random.default_rng(0)) == has_gap

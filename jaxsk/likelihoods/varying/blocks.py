@@ -20,6 +20,7 @@ from jaxsk.likelihoods.pair_terms import pair_lags
 from jaxsk.likelihoods.varying.sums import (
     in_chunks,
     neighbor_terms,
+    owners,
     pair_terms,
     vecchia_observations,
     vecchia_rows,
@@ -53,6 +54,7 @@ class Block:
     entries: Index
     importance: Float[np.ndarray, "chunks lanes"]
     share: float = 1.0
+    _counts: list[np.ndarray] = dataclasses.field(default_factory=list, init=False)
 
     @property
     def weights(self) -> Float[np.ndarray, "chunks lanes"]:
@@ -61,6 +63,14 @@ class Block:
     @property
     def member_entries(self) -> Int[np.ndarray, "chunks members lanes"]:
         return self.entries[np.asarray(self.rows.members)]
+
+    def counts(self, kind: TermKind) -> Float[np.ndarray, " observations"]:
+        """The weight of each observation's own term, which is worked out once."""
+        if not self._counts:
+            rows = self.rows._replace(members=np.asarray(self.rows.members), weight=self.weights)
+            members, weights = map(np.ravel, owners(kind, rows))
+            self._counts.append(np.bincount(members, weights, len(self.observations.z)))
+        return self._counts[0]
 
     def keeping(self, is_kept: Bool[np.ndarray, "chunks lanes"]) -> Self:
         weight = jax.device_put(self.weights * is_kept)

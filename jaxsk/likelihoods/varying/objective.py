@@ -138,7 +138,9 @@ class VaryingObjective:
 
     def _sums(self, flat: Vector, block: Block) -> tuple[Array, Slopes]:
         static = self.blocks.kind, self._layout, self._devices.platform
-        inputs = block.observations, block.rows, block.n_chunks
+        # A scatter is slow on a CPU, and a transfer on any other device.
+        counts = block.counts(self.blocks.kind) if self._devices.platform == "cpu" else None
+        inputs = block.observations, block.rows, block.n_chunks, counts
         with in_precision(self.blocks.dtype):
             return _block_sums(*static, flat, self._blur, *inputs)
 
@@ -200,11 +202,12 @@ def _block_sums(
     observations: Observations,
     rows: Rows,
     n_chunks: Int[Array, ""],
+    counts: Float[Array, " observations"] | None,
 ) -> tuple[Float[Array, " 1+p"], Slopes]:
     """The value and gradient of a block, and the slopes of its terms."""
     sums = Sums(kind, layout, platform, layout.unflatten(flat), observations, blur=blur)
     slopes = sums.slopes(rows, n_chunks)
-    value, gradient = sums.finish(sums.add(sums.zeros(), rows, slopes))
+    value, gradient = sums.finish(sums.add(sums.zeros(), rows, slopes, counts))
     return jnp.concatenate([value[None], jnp.asarray(layout.vector(gradient))]), slopes
 
 

@@ -113,12 +113,18 @@ class Sums:
 
         return map_first(chunk, rows, n_chunks, self._platform, are_wide=True)
 
-    def add(self, sums: tuple[Array, Reduced], rows: Rows, found: Slopes) -> tuple[Array, Reduced]:
-        """The sums with the `slopes` of a block."""
+    def add(
+        self, sums: tuple[Array, Reduced], rows: Rows, found: Slopes, counts: Column | None = None
+    ) -> tuple[Array, Reduced]:
+        """The sums with the `slopes` of a block.
+
+        `counts` is the weight of each observation's own term in it, if the caller has kept that.
+        """
         (value, by), members = sums, rows.members
-        owners = members[:, -1:] if self._kind.is_directed else members
-        by_site = jnp.broadcast_to(rows.weight[:, None], owners.shape)
-        columns = {SITE_TERMS: _scatter(by.columns[SITE_TERMS], owners, by_site)}
+        if counts is None:
+            columns = {SITE_TERMS: _scatter(by.columns[SITE_TERMS], *owners(self._kind, rows))}
+        else:
+            columns = {SITE_TERMS: by.columns[SITE_TERMS] + counts}
         for name, slope in found.by_column.items():
             columns[name] = _scatter(by.columns[name], members, slope)
         scores = stack_scalars(jax.tree.map(jnp.sum, found.by_field), by.field)
@@ -129,6 +135,12 @@ class Sums:
         value, by = sums
         counts, own = by.columns[SITE_TERMS], self.reduced.columns[SITE_TERMS]
         return value + jnp.where(counts != 0, counts * own, 0.0).sum(), self._pull_back(by)[0]
+
+
+def owners(kind: TermKind, rows: Rows) -> tuple[Any, Any]:
+    """The members that add their own terms, and with what weight."""
+    members = rows.members[:, -1:] if kind.is_directed else rows.members
+    return members, rows.weight[:, None].repeat(members.shape[1], axis=1)
 
 
 def _scatter(column: Array, members: Array, slopes: Array) -> Array:

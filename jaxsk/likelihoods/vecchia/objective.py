@@ -1,9 +1,12 @@
 """The Vecchia likelihood as a fit evaluates it: in batches of one shape, on every core."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -31,6 +34,22 @@ from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 
 _BATCH = 2**17  # numbers that one call takes in
+_KEPT_BYTES = 2**29  # batches beyond this are gathered anew for each evaluation
+
+
+class _Batch(NamedTuple):
+    """All that some terms need and that the parameters do not move.
+
+    Attributes:
+        members, index: Those of each term; and the same in lanes.
+        inputs: With no values yet.
+        whitener: The matrix that takes values to innovations, once it is given each term's u.
+    """
+
+    members: Int[np.ndarray, "terms members"]
+    index: Int[np.ndarray, "chunks members lanes"]
+    inputs: TermInputs
+    whitener: sparse.csr_array
 
 
 class VecchiaObjective:
@@ -57,6 +76,7 @@ class VecchiaObjective:
         self._counts = terms.replicates >= 0
         self._axes, self._replicates = terms.points.T.copy(), self._counts.sum(axis=1, dtype=float)
         self.weight = float(self._replicates[self._rows] @ self._weights)
+        self._kept: dict[int, _Batch] = {}
 
     @np.errstate(all="ignore")  # NaN marks parameters at which a matrix is not definite
     def __call__(self, params: Params) -> Evaluation:
@@ -86,7 +106,7 @@ class VecchiaObjective:
     @np.errstate(all="ignore")
     def _logliks(self, params: Params, cubes: Cubes) -> Float[np.ndarray, "draws replicates"]:
         """The log likelihood of each replicate of other values. One factorisation serves all."""
-        u = self._each_batch(params, np.zeros(self._table.T.shape), lambda members, u, scores: u)
+        u = self._each_batch(params, np.zeros(self._table.T.shape), lambda batch, u, scores: u)
         members = self.terms.members(self._rows)
         whitener, sums = _rows_of(u, members, len(u)), []
         for cube in cubes:
@@ -99,7 +119,7 @@ class VecchiaObjective:
     def _each_batch(
         self, params: Params, y: Float[np.ndarray, "width terms"], finish: Callable[..., np.ndarray]
     ) -> np.ndarray:
-        """`finish` of the members of each batch and of what the kernel finds for them."""
+        """`finish` of each batch and of what the kernel finds for them."""
         flat = self._gaussian.flatten({"scale": np.ones(())} | params)  # a margin may have none
         n = self.terms.neighbors.shape[1] + 1
         size = LANES * int(np.clip(_BATCH // (n * (len(y) + 3) * LANES), 1, 32))
@@ -108,29 +128,38 @@ class VecchiaObjective:
             size = min(sets_at_once(self._devices.platform, n), most)
 
         def run(k: int) -> np.ndarray:
-            rows = self._rows[k * size : (k + 1) * size]
-            members = self.terms.members(rows)
-            inputs = self._inputs(in_lanes(members, size), y)
-            found = self._kernel(flat, inputs, count_chunks(len(rows)))
+            batch = self._kept.get(k) or self._batch(k, size)
+            inputs = batch.inputs._replace(values=y.take(batch.index, axis=1).swapaxes(0, 1))
+            found = self._kernel(flat, inputs, count_chunks(len(batch.members)))
             with np.errstate(all="ignore"):  # the setting is one thread's own
-                return finish(members, *(from_lanes(part, len(rows)) for part in found))
+                return finish(batch, *(from_lanes(part, len(batch.members)) for part in found))
 
         return np.concatenate(self._devices.map(run, -(-len(self._rows) // size)))
 
-    def _inputs(self, index: Int[np.ndarray, "chunks members lanes"], y: np.ndarray) -> TermInputs:
+    def _batch(self, k: int, size: int) -> _Batch:
+        members = self.terms.members(self._rows[k * size : (k + 1) * size])
+        index = in_lanes(members, size).astype(np.intp)
         points = np.moveaxis(self._axes.take(index, axis=1), 0, 2)
         variable = self.terms.variable[index] if self._is_multivariate else None
-        values = y.take(index, axis=1).swapaxes(0, 1)
-        return TermInputs(
-            Members(points, variable), absent_members(index), values, self._replicates[index[:, -1]]
-        )
+        fixed = Members(points, variable), absent_members(index)
+        inputs: Any = jax.device_put(TermInputs(*fixed, None, self._replicates[index[:, -1]]))
+        whitener = _rows_of(np.zeros(members.shape), members, len(self._table))
+        batch = _Batch(members, index, inputs, whitener)
+        if k * (points.nbytes + 4 * index.nbytes) < _KEPT_BYTES:
+            self._kept[k] = batch
+        return batch
 
     def _scores(
-        self, standardized: Standardized, members: np.ndarray, u: np.ndarray, scores: np.ndarray
+        self, standardized: Standardized, batch: _Batch, u: np.ndarray, scores: np.ndarray
     ) -> Float[np.ndarray, "terms 1+p"]:
         """Each term, summed over its replicates, and its derivatives."""
-        values, rows = standardized.values, members[:, -1]
-        whitened = _rows_of(u, members, len(values)) @ values.reshape(len(values), -1)
+        values, rows, whitener = (
+            standardized.values,
+            batch.members[:, -1],
+            copy.copy(batch.whitener),
+        )
+        whitener.data = u.ravel()
+        whitened = whitener @ values.reshape(len(values), -1)
         whitened = whitened.reshape(len(rows), *values.shape[1:])
         e, counts = whitened[..., 0], self._counts[rows]
         found = np.zeros((len(rows), 1 + self._layout.size))
