@@ -82,7 +82,8 @@ if TYPE_CHECKING:
         predict_blocks,
         simulate_conditional,
     )
-    from jaxsk.selection import AutoResult, auto
+    from jaxsk.selection import AutoResult
+    from jaxsk.selection.auto import auto
     from jaxsk.simulation import simulate
     from jaxsk.surfaces import Linear, Network, Smooth
     from jaxsk.uncertainty import (

@@ -113,7 +113,9 @@ class _Lattice(NamedTuple):
         options: dict[str, Any] = {"crs": self.crs}
         if where.radius is not None and ("lon" in columns or is_geographic(self.crs)):
             options |= {"radius": where.radius, "metric": where.metric}
-        return evolve(Sites(**(options | columns)), cells=self.cells)
+        sites = evolve(Sites(**(options | columns)), cells=self.cells)
+        is_alike = [*sites.coordinates] == [*where.coordinates] and self.crs == where.crs_text
+        return evolve(sites, axis_names=where.axis_names) if is_alike else sites
 
 
 def _in_crs(sites: Sites, crs: Any) -> Sites:

@@ -213,7 +213,7 @@ class AutoResult:
         )
         skill = f"{abs(found['skill']):.0%} {'better' if found['skill'] >= 0 else 'worse'}"
         return (
-            f"{part.strip()} site was predicted from the others. The mean error is "
+            f"{part.strip()} site was predicted from the others. The mean absolute error is "
             f"{found['mae']:.3g}, and the 90% intervals hold {found['coverage90']:.0%} of the "
             f"values. The CRPS, which scores both, is {found['crps']:.3g}: "
             f"{skill} than with no map."

@@ -41,13 +41,13 @@ class _Batch(NamedTuple):
     """All that some terms need and that the parameters do not move.
 
     Attributes:
-        members, index: Those of each term; and the same in lanes.
+        members, in_lanes: Those of each term; and the same in lanes.
         inputs: With no values yet.
         whitener: The matrix that takes values to innovations, once it is given each term's u.
     """
 
     members: Int[np.ndarray, "terms members"]
-    index: Int[np.ndarray, "chunks members lanes"]
+    in_lanes: Int[np.ndarray, "chunks members lanes"]
     inputs: TermInputs
     whitener: sparse.csr_array
 
@@ -129,7 +129,7 @@ class VecchiaObjective:
 
         def run(k: int) -> np.ndarray:
             batch = self._kept.get(k) or self._batch(k, size)
-            inputs = batch.inputs._replace(values=y.take(batch.index, axis=1).swapaxes(0, 1))
+            inputs = batch.inputs._replace(values=y.take(batch.in_lanes, axis=1).swapaxes(0, 1))
             found = self._kernel(flat, inputs, count_chunks(len(batch.members)))
             with np.errstate(all="ignore"):  # the setting is one thread's own
                 return finish(batch, *(from_lanes(part, len(batch.members)) for part in found))
