@@ -2,6 +2,7 @@
 
 import contextlib
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +10,14 @@ import pytest
 from programs import check_export, check_exports, recorded
 
 import jaxsk as sk
+from jaxsk._core.progress import Progress
+from jaxsk.bayes.chains import run_chains
 from jaxsk.conditioning import correlation_table
 from jaxsk.special import elementary, inverse
 
 KEY = jax.random.key(0)
 GAUSSIAN = sk.Gaussian(sk.Exponential(0.2), loc=1.0, scale=2.0, nugget=0.1)
+POSITIVE = sk.Copula(sk.Exponential(0.2), sk.margins.LogNormal(), nugget=0.1)
 COUNTS = sk.Copula(sk.Exponential(0.2), sk.margins.Poisson(loc=1.0), nugget=0.1)
 
 
@@ -44,7 +48,7 @@ def numbers(result):
 
 
 @pytest.mark.parametrize(
-    ("model", "likelihood"), [(GAUSSIAN, "pairwise"), (GAUSSIAN, "vecchia"), (COUNTS, "pairwise")]
+    ("model", "likelihood"), [(GAUSSIAN, "pairwise"), (GAUSSIAN, "vecchia"), (POSITIVE, "pairwise")]
 )
 def test_fits_and_their_errors(model, likelihood):
     data = sk.simulate(model, scattered(300), key=KEY)
@@ -65,7 +69,7 @@ def test_a_vecchia_fit_in_float32():
     np.testing.assert_allclose(numbers(found), numbers(expected), rtol=1e-3)
 
 
-@pytest.mark.parametrize("model", [GAUSSIAN, COUNTS, GAUSSIAN.replace(scale=sk.Linear("y"))])
+@pytest.mark.parametrize("model", [GAUSSIAN, POSITIVE, GAUSSIAN.replace(scale=sk.Linear("y"))])
 def test_many_replicates_of_few_pairs_take_one_step(model, x64):
     data = sk.simulate(model, scattered(5), key=KEY, draws=41)
     data = data.with_values(np.where(np.eye(41, 5), np.nan, data.values))
@@ -142,16 +146,24 @@ def test_draws(method):
     assert_same(lambda: sk.simulate(GAUSSIAN, sites, key=KEY, draws=3, method=method).values)
 
 
-def test_chains_run_side_by_side():
-    data = sk.simulate(GAUSSIAN, scattered(300), key=KEY)
-    result = sk.fit(GAUSSIAN, data, sk.Nearest(6))
+class StandardNormal(eqx.Module):
+    origin: np.ndarray
 
-    def sampled():
-        with pytest.warns(sk.InputWarning):
-            options = {"warmup": 0, "draws": 4, "chains": 2, "adjust": None}
-            return sk.sample_posterior(result, key=KEY, **options).samples["scale"]
+    def potential(self, w):
+        return w @ w / 2
 
-    assert_same(sampled, 1e-6, most_calls=10)
+    def entries(self, w):
+        return w
+
+
+def test_chains_run_side_by_side_and_still_refuse_what_is_not_valid(x64):
+    def sampled(limit):
+        target, bar = StandardNormal(np.zeros(1)), Progress("", False)
+        return run_chains(target, lambda w: w[0] < limit, KEY, 3, 0, 40, bar)["entries"]
+
+    assert_same(lambda: sampled(np.inf), most_calls=3 + 2)  # the starts, and two rounds
+    assert_same(lambda: sampled(1.5))
+    assert sampled(1.5).max() < 1.5 < sampled(np.inf).max()
 
 
 def test_the_forms_that_read_no_bits(x64):

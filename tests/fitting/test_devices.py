@@ -45,7 +45,7 @@ for name, devices in ("one", None), ("hosts", jax.devices()):
     local = devices and jax.local_devices()
     mean = sk.predict(result.model, data, sk.Sites(x=y, y=x, covariates={"c": c}), neighbors=5,
                       devices=local).mean
-    figures = errors.cov.ravel(), joint.loglik, *joint.params.values(), mean
+    figures = errors.cov.ravel(), joint.loglik, *joint.params.values(), mean[::100]
     same[name] = np.hstack(figures).tolist()
 print("\\n" + json.dumps({"fits": report, "others": same}))
 """

@@ -222,7 +222,7 @@ def test_a_model_that_would_not_come_back_is_not_saved(path, latent, message):
 @pytest.mark.parametrize(
     ("change", "sign", "message"),
     [
-        (lambda m, _: m.update(format_version=3), False, "newer"),
+        (lambda m, _: m.update(format_version=4), False, "newer"),
         (lambda m, _: m.update(kind="later"), True, "upgrade"),
         (lambda m, _: m["result"].update(loglik=0.0), False, "altered"),
         (lambda _, z: z.update({"arrays/data.sites.x.bin": bytes(72)}), True, "altered"),

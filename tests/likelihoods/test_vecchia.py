@@ -253,7 +253,6 @@ def test_the_other_verbs_work_or_refuse(result, tmp_path):
         (sk.StudentT(sk.Exponential()), {}, "no transform of a Gaussian"),
         (MODEL, {"pairs": sk.Cutoff(1.0)}, "a number of neighbours"),
         (MODEL, {"pairs": sk.Nearest(5, weight=np.exp)}, "a number of neighbours"),
-        (MODEL, {"dtype": "float32"}, "runs in float64"),
     ]:
         with pytest.raises(sk.InputError, match=message):
             sk.fit(model, result.data, likelihood="vecchia", **options)

@@ -74,7 +74,9 @@ def test_intervals_follow_a_roughness_that_varies():
     train, test = halves(sk.Data(smooth + g * np.where(X > 0.5, 3.0, 0.5), SITES))
     chosen = sk.auto(train)
     prediction = chosen.predict(test.sites)
-    ours, even = (sk.scores(p, test) for p in (prediction, chosen.result.predict(test.sites)))
+    stationary = sk.fit(sk.Gaussian(sk.Exponential()), train, likelihood="vecchia")
+    ours, even = (sk.scores(p, test) for p in (prediction, stationary.predict(test.sites)))
+    assert "linearly varying" in chosen.table["correlation"][0]
     calm, rough = X[N:] < 0.35, X[N:] > 0.65
     assert prediction.sd[rough].mean() > 3 * prediction.sd[calm].mean()
     assert ours["crps"] < 0.95 * even["crps"]

@@ -64,7 +64,7 @@ def test_a_bound_does_not_shorten_the_bootstrap_interval(result):
 def test_failed_refits_are_counted(result, monkeypatch):
     module = importlib.import_module("jaxsk.uncertainty.bootstrap")
     refit, outcomes = module.refit, iter([True, True, False] * 4 + [False] * 12)
-    monkeypatch.setattr(module, "refit", lambda *args: refit(*args) if next(outcomes) else None)
+    monkeypatch.setattr(module, "refit", lambda *a, **k: refit(*a, **k) if next(outcomes) else None)
     with pytest.warns(sk.InputWarning, match="4 of 12 refits did not converge"):
         refits = sk.bootstrap(result, key=KEY, draws=12)
     assert (refits.n_failed, len(refits.samples["loc"])) == (4, 8)
