@@ -1,16 +1,12 @@
-"""Whole fits of real data, warm and cold."""
+"""Whole fits of real data, beside the baseline."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
 
 import numpy as np
 
 import jaxsk as sk
 from benchmarks import baseline
-from benchmarks.common import DATA, best_times, has_data, precipitation, table, timed
+from benchmarks.common import best_times, has_data, precipitation, table, timed
 
 STARTS = {"Gaussian": ({}, 3), "StudentT": ({"df": 8.0}, 40), "SkewGaussian": ({"skew": 0.5}, 30)}
 
@@ -48,34 +44,3 @@ def second_fits():
 
     header = "Family", "Baseline, s", "Second fit, s", "Ratio", "Target", "First fit, s"
     table((*header, "Log likelihood over the baseline's"), rows())
-
-
-def cold_start():
-    """The Australian t fit from the command line, against the imports that it cannot avoid."""
-    if not has_data("australia_tmax_paper.csv"):
-        return
-    options = (
-        "--value tmax --lon lon --lat lat --covariates geomtemp --model student-t "
-        "--correlation exponential --cutoff 150 --fix df=4 --fix nugget=0"
-    )
-    command = ["-m", "jaxsk", "fit", DATA / "australia_tmax_paper.csv", *options.split()]
-
-    def python(arguments, cache=None):
-        with tempfile.TemporaryDirectory() as empty:
-            environment = os.environ | {"XDG_CACHE_HOME": cache or empty}
-            environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-            subprocess.run(
-                [sys.executable, *arguments], env=environment, check=True, capture_output=True
-            )
-
-    with tempfile.TemporaryDirectory() as kept:
-        imports, cold, cached = best_times(
-            lambda: python(["-c", "import jax, equinox, optax, pandas"]),
-            lambda: python(command),
-            lambda: python(command, kept),
-        )
-    rows = [
-        ("Empty cache", cold, cold / imports, 3),
-        ("Filled cache", cached, cached / imports, ""),
-    ]
-    table(("Command", "Seconds", "Over the imports", "At most"), rows)

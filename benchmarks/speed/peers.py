@@ -4,19 +4,19 @@ import jax
 import numpy as np
 
 import jaxsk as sk
-from benchmarks.common import scattered, table, timed
+from benchmarks.common import best_times, scattered, table, timed
 
 N, HELD_OUT, DATA_SETS = 4000, 1000, 6
 GAUSSIAN = sk.Gaussian(sk.Exponential(3.0), scale=2.0, nugget=0.1)
 STUDENT = sk.StudentT(sk.Exponential(3.0), scale=2.0, nugget=0.1, df=4.0)
 
 
-def vecchia(data, likelihood):
+def vecchia(data, likelihood, **correlation):
     import gpboost
 
     model = gpboost.GPModel(
-        gp_coords=np.array(data.sites.points), cov_function="exponential", gp_approx="vecchia",
-        num_neighbors=20, likelihood=likelihood,
+        gp_coords=np.array(data.sites.points), gp_approx="vecchia", num_neighbors=20,
+        likelihood=likelihood, **(correlation or {"cov_function": "exponential"}),
     )  # fmt: skip
     model.fit(y=np.array(data.values), X=np.ones((len(data.sites), 1)))
     return model
@@ -88,12 +88,46 @@ def simulations():
         yield name, min(seconds), min(seconds) / ours, f"{error:.1%}"
 
 
-def run():
+def large_vecchia():
+    """100,000 sites, a Matérn of smoothness 1.5, and 20 neighbours. GPBoost has its defaults."""
+    if not has_peers():
+        return
+    model = sk.Gaussian(sk.Matern(3.0, smoothness=1.5), scale=2.0, nugget=0.1)
+    data = scattered(model, 100_000)
+
+    def ours():
+        blank = sk.Gaussian(sk.Matern(smoothness=1.5))
+        return sk.fit(blank, data, sk.Nearest(20), ["smoothness"], "vecchia").params
+
+    first, found = timed(ours)
+    (second,) = best_times(ours)
+    seconds, peer = timed(lambda: vecchia(data, "gaussian", cov_function="matern"))
+    noise, variance, reach = np.ravel(peer.get_cov_pars())[:3]
+    estimates = [
+        [found["scale"], found["nugget"], found["lengthscale"]],
+        [np.sqrt(noise + variance), noise / (noise + variance), reach / np.sqrt(3)],
+    ]
+    ours, theirs = ([f"{x:.4f}" for x in row] for row in estimates)
+    rows = [
+        ("jaxsk, first fit", first, seconds / first, *ours),
+        ("jaxsk, second fit", second, seconds / second, *ours),
+        ("GPBoost", seconds, 1.0, *theirs),
+    ]
+    table(("Fit", "Seconds", "Times as fast", "scale", "nugget", "lengthscale"), rows)
+
+
+def has_peers():
     try:
         import gpboost  # noqa: F401
         import gstools  # noqa: F401
     except ImportError:
         print('Skipped: install the peers with `pip install ".[benchmark]"`.')
+        return False
+    return True
+
+
+def run():
+    if not has_peers():
         return
     errors = (f"RMSE of {name}" for name in ("scale", "nugget", "lengthscale"))
     table(("Gaussian fit", "First, s", "Median, s", "Over jaxsk", *errors), gaussian_fits())

@@ -79,6 +79,17 @@ def fit_extremes(
         progress: Whether to show a progress bar. By default a long run does, in a terminal.
         max_draws: The draws of each chain at which a run stops although it has not converged. By
             default that is `draws` if those are given, and else 10,000.
+
+    Returns:
+        The draws, with their checks, and with `predict` for the chances of exceedances.
+
+    Example:
+        >>> model, key = sk.Gaussian(sk.Exponential(3.0)), jax.random.key(0)
+        >>> days = sk.simulate(model, sk.Sites(x=np.arange(12.0)), key=key, draws=10)
+        >>> short = dict(warmup=10, draws=10, start="quick")  # too short to converge
+        >>> posterior = sk.fit_extremes(model, days, key=key, threshold=0.0, **short)
+        >>> posterior.samples["scale"].shape
+        (2, 10)
     """
     expect(data, Data, "read_csv(…, replicate='day') or Data(values, sites)")
     if is_traced((model, data)):
