@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -264,39 +264,47 @@ def _cut(
     )
     leverage = _leverage(data)
 
-    def numbered(part: slice) -> tuple[Rows, Index, np.ndarray]:
-        rows, importance = rows_of(part)
+    parts = batches(count, -(-count // n_blocks) or 1)
+
+    def put(k: int, arrays: Any) -> Any:
+        with in_precision(dtype):
+            return devices.put_on(k, arrays)
+
+    def without_observations(k: int) -> _Numbered | None:
+        rows, importance = rows_of(parts[k])
+        if not len(rows.weight):
+            return None
         members, numbers = pd.factorize(rows.members.ravel())
         own = rows.members[-1] if entries is None else entries[rows.members[-1]]
         importance = (importance * leverage[own % len(leverage)]).astype(np.float32)
-        members = members.reshape(rows.members.shape).astype(np.int32)
-        return rows._replace(members=members), numbers, importance
+        rows = rows._replace(members=members.reshape(rows.members.shape).astype(np.int32))
+        arrays = _padded_rows(rows, size, lanes), np.int32(-(-len(rows.weight) // lanes))
+        spread = padded(importance, size).reshape(-1, lanes)
+        return _Numbered(k, *put(k, arrays), numbers, spread, float(importance.sum()))
 
-    found = list(map_batches(numbered, batches(count, -(-count // n_blocks) or 1)))
-    found = [each for each in found if len(each[1])]
-    most = _rounded_up(max((len(numbers) for _, numbers, _ in found), default=1), 256)
-    total = sum(float(importance.sum()) for *_, importance in found)
-    blocks: list[Block] = []
-    while found:
-        rows, numbers, importance = found.pop(0)
-        n_chunks, numbers = np.int32(-(-len(rows.weight) // lanes)), padded(numbers, most)
-        arrays = observations_at(numbers), _padded_rows(rows, size, lanes), n_chunks
-        with in_precision(dtype):
-            observations, rows, n_chunks = devices.put_on(len(blocks), arrays)
-        own = numbers if entries is None else entries[numbers]
-        share = float(importance.sum()) / total
-        blocks.append(
-            Block(
-                observations,
-                rows,
-                n_chunks,
-                numbers,
-                own,
-                padded(importance, size).reshape(-1, lanes),
-                share,
-            )
-        )
-    return blocks
+    found = list(filter(None, map_batches(without_observations, range(len(parts)))))
+    most = _rounded_up(max((len(each.numbers) for each in found), default=1), 256)
+    total = sum(each.total for each in found)
+
+    def block(own: _Numbered) -> Block:
+        numbers = padded(own.numbers, most)
+        observations = put(own.part, observations_at(numbers))
+        places = numbers if entries is None else entries[numbers]
+        share = own.total / total
+        return Block(observations, own.rows, own.n_chunks, numbers, places, own.importance, share)
+
+    return list(map(block, found))
+
+
+class _Numbered(NamedTuple):
+    """A `Block` before its observations are padded to the length of the others'."""
+
+    part: int
+    rows: Rows
+    n_chunks: Any
+    numbers: Index
+    importance: Float[np.ndarray, "chunks lanes"]
+    total: float
 
 
 def _padded_rows(rows: Rows, size: int, lanes: int) -> Rows:

@@ -6,7 +6,6 @@ device, so that this also serves stationary margins and Vecchia terms on acceler
 """
 
 import copy
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
@@ -29,7 +28,7 @@ from jaxsk.likelihoods.varying.terms import Rows, Slopes, TermKind
 from jaxsk.models.model import defines
 
 Vector = Float[np.ndarray, " p"]
-_SCORES_AT_ONCE = 2**12  # members of the terms whose scores one call gives
+_SCORES_AT_ONCE = 2**11  # members of the terms whose scores one call gives
 # The information is kept until the log likelihood, or its quadratic, has moved by so much a term.
 _STALE = 2e-3
 
@@ -79,16 +78,25 @@ class VaryingObjective:
 
     def value_and_gradient(self, params: Params) -> tuple[float, Vector]:
         """Those alone, which need no matrix."""
-        total = self._total(params)
+        return self._with_penalty(params, self._total(params))
+
+    def __call__(self, params: Params) -> Evaluation:
+        at, last, limit = self._layout.vector(params), self._information, _STALE * self.weight
+        if last is not None and (at - last.at) @ last.matrix @ (at - last.at) / 4 < limit:
+            total = self._total(params)
+            if abs(total[0] - last.loglik) < limit:
+                return self._evaluation(params, total, last.matrix)
+        total, matrix = self._total_and_information(params)
+        if np.isfinite(total.sum()):
+            self._information = _Information(at, total[0], matrix)
+        return self._evaluation(params, total, matrix)
+
+    def _with_penalty(self, params: Params, total: Vector) -> tuple[float, Vector]:
         pull = self.penalty * self._layout.vector(params)
         return float(total[0]) - self.penalty_at(params), total[1:] - pull
 
-    def __call__(self, params: Params) -> Evaluation:
-        loglik, gradient = self.value_and_gradient(params)
-        information = np.diag(self.penalty)
-        if np.isfinite(loglik + gradient.sum()):
-            information += self._information_at(params, loglik + self.penalty_at(params))
-        return Evaluation(loglik, gradient, information)
+    def _evaluation(self, params: Params, total: Vector, matrix: np.ndarray) -> Evaluation:
+        return Evaluation(*self._with_penalty(params, total), matrix + np.diag(self.penalty))
 
     def hessian_times(
         self, params: Params, directions: Float[np.ndarray, "k p"], differences: Differences
@@ -151,22 +159,22 @@ class VaryingObjective:
             lambda k: read(blocks[k], self._sums(flat, blocks[k])), len(blocks)
         )
 
-    def _information_at(self, params: Params, loglik: float) -> Float[np.ndarray, "p p"]:
-        at, last = self._layout.vector(params), self._information
-        if last is not None:
-            step = at - last.at
-            if max(step @ last.matrix @ step / 4, abs(loglik - last.loglik)) < _STALE * self.weight:
-                return last.matrix
-        parts = self._each(params, functools.partial(self._moments, params))
-        found = self._devices.sum_over_hosts(sum(parts, np.zeros((2 + len(at), 1 + len(at)))))
-        matrix = as_evaluation(found, np.eye(len(at))).information
-        self._information = _Information(at, loglik, matrix)
-        return matrix
+    def _total_and_information(self, params: Params) -> tuple[Vector, Float[np.ndarray, "p p"]]:
+        """Both from one pass over the terms."""
+        size = self._layout.size
+
+        def of_block(block: Block, found: tuple[Array, Slopes]) -> np.ndarray:
+            return np.vstack([np.asarray(found[0]), self._moments(params, block, found)])
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            own = sum(self._each(params, of_block), np.zeros((3 + size, 1 + size)))
+            found = self._devices.sum_over_hosts(own)
+        return found[0], as_evaluation(found[1:], np.eye(size)).information
 
     def _moments(self, params: Params, block: Block, found: tuple[Array, Slopes]) -> np.ndarray:
         """The `sums_and_information` of a block, from its sample of terms."""
         chunk, lane, weight = block.sample(self._layout.size)
-        if not len(weight):
+        if not len(weight) or not np.isfinite(np.asarray(found[0])).all():
             return np.zeros((2 + self._layout.size, 1 + self._layout.size))
         static, flat = (self.blocks.kind, self._layout), self._layout.flatten(params)
         inputs = block.observations, block.rows, found[1]
