@@ -40,9 +40,8 @@ def check_exports(calls):
 
 def check_export(jitted, *arguments):
     traced = jitted.trace(*arguments)
-    for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
-        assert "callback" not in text
-        assert "xla_cpu_small_call" not in text
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "callback" not in text
+    assert "xla_cpu_small_call" not in text
     casts = re.findall(r"bitcast_convert.*f64.*", text)
     assert not [each for each in casts if "ui64" not in each]  # those are of JAX's random numbers

@@ -116,8 +116,6 @@ def test_the_examples_in_docstrings(tmp_path, monkeypatch):
 
 def test_docstrings_give_an_example_and_every_argument():
     for name, public in PUBLIC.items():
-        if public.__module__.startswith("jaxsk.bayes.partitioned"):
-            continue
         assert ">>>" in public.__doc__, name
         if inspect.isfunction(public):
             described = public.__doc__.partition("Args:")[2]

@@ -88,8 +88,8 @@ def fit_extremes(
         >>> days = sk.simulate(model, sk.Sites(x=np.arange(12.0)), key=key, draws=10)
         >>> short = dict(warmup=10, draws=10, start="quick")  # too short to converge
         >>> posterior = sk.fit_extremes(model, days, key=key, threshold=0.0, **short)
-        >>> posterior.samples["scale"].shape
-        (2, 10)
+        >>> posterior.samples["scale"].shape  # both chains
+        (20,)
     """
     expect(data, Data, "read_csv(…, replicate='day') or Data(values, sites)")
     if is_traced((model, data)):
