@@ -21,6 +21,7 @@ import jaxsk as sk
 from jaxsk import plots
 from jaxsk.bayes.partitioned import checks, fit, predictive, start
 from jaxsk.bayes.partitioned.chain import Chain
+from jaxsk.bayes.partitioned.priors import numbers_of
 from jaxsk.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (chains|effective):jaxsk.InputWarning")
@@ -162,6 +163,17 @@ def test_a_saved_run_goes_on_as_if_it_had_not_stopped(data, tmp_path):
             longer.extend(priors=other)
     with pytest.raises(sk.InputError, match="to have 20 draws at least"):
         longer.extend(8, max_draws=15, priors=priors)
+
+
+def test_priors_are_known_again_in_a_process_that_orders_their_leaves_otherwise(monkeypatch):
+    def numbers(a, b):
+        law = dist.TransformedDistribution(dist.Beta(a, b), dist.transforms.AffineTransform(2, 9))
+        return numbers_of({"df": law}).tolist()
+
+    before, fields = numbers(2.0, 5.0), dist.Distribution.gather_pytree_data_fields.__func__
+    backwards = classmethod(lambda cls: fields(cls)[::-1])
+    monkeypatch.setattr(dist.Distribution, "gather_pytree_data_fields", backwards)
+    assert before == numbers(2.0, 5.0) != numbers(5.0, 2.0)
 
 
 def test_a_run_that_does_not_converge_stops_at_its_limit(data):

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxsk._core.layout import Layout, Params
 from jaxsk.bayes.partitioned.chain import Chain, make_state
 from jaxsk.bayes.partitioned.plan import Plan
+from jaxsk.bayes.partitioned.priors import numbers_of
 from jaxsk.bayes.partitioned.state import sampler_params
 from jaxsk.bayes.partitioned.tuning import Tuning
 
@@ -46,7 +47,7 @@ class Checkpoint(NamedTuple):
             return (chain.seed, chain.sweeps), draw, *state.cells[:3], imputed, *chain.tuning
 
         arrays = map(np.array, zip(*map(parts, chains), strict=True))
-        return cls._make([*arrays, np.array(chains[0].plan.packed.numbers), keep])
+        return cls._make([*arrays, numbers_of(dict(chains[0].plan.priors)), keep])
 
     def chains(self, plan: Plan, layout: Layout, params: Params) -> list[Chain]:
         """The chains again. `params` holds the values of the fixed parameters."""

@@ -22,7 +22,7 @@ from jaxsk.bayes.partitioned.chain import Chain
 from jaxsk.bayes.partitioned.checkpoint import Checkpoint
 from jaxsk.bayes.partitioned.plan import Plan, make_plan
 from jaxsk.bayes.partitioned.predictive import Predictive, StateKriging
-from jaxsk.bayes.partitioned.priors import describe
+from jaxsk.bayes.partitioned.priors import describe, numbers_of
 from jaxsk.bayes.partitioned.run import LEAST_DRAWS, Run, States, joined, run_chains
 from jaxsk.bayes.partitioned.unknowns import Persistence, Unknowns
 from jaxsk.data import Data, Sites
@@ -248,7 +248,7 @@ def _longer(
 
 def _check_same_priors(plan: Plan, words: dict[str, str], checkpoint: Checkpoint) -> None:
     changed = [name for name, prior in plan.priors.items() if describe(prior) != words.get(name)]
-    numbers = np.asarray(plan.packed.numbers)
+    numbers = numbers_of(dict(plan.priors))
     is_same = numbers.shape == checkpoint.priors.shape and np.allclose(
         numbers, checkpoint.priors, rtol=1e-9, atol=0
     )

@@ -133,6 +133,22 @@ def log_prior(priors: Priors, params: Params) -> Float[Array, ""]:
     return total
 
 
+def numbers_of(priors: Any) -> Float[np.ndarray, " numbers"]:
+    """All the numbers of some priors, in the same order in every process.
+
+    NumPyro's own order of a distribution's leaves is that of a set of their names, and so is not.
+    """
+    from numpyro.distributions import Distribution
+
+    def of_leaf(leaf: Any) -> np.ndarray:
+        if not isinstance(leaf, Distribution):
+            return np.ravel(leaf)
+        return numbers_of({name: vars(leaf).get(name) for name in leaf.gather_pytree_data_fields()})
+
+    leaves = jax.tree.leaves(priors, is_leaf=lambda each: isinstance(each, Distribution))
+    return np.concatenate([np.zeros(0), *map(of_leaf, leaves)])
+
+
 def describe(prior: Prior) -> str:
     """As in `LogNormal(loc=1.8, scale=1) on (0, inf)`."""
 
