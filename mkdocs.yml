@@ -74,6 +74,7 @@ nav:
       - reference/limits.md
       - reference/formulas.md
       - reference/command-line.md
+      - reference/accelerators.md
       - API:
           - reference/api.md
           - reference/api/models.md
