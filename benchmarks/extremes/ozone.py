@@ -1,9 +1,9 @@
 """Two-fold cross-validation on the US ozone of July 2005, against a Gaussian model.
 
 Each half of 400 sites predicts the other, with CMAQ's ozone as covariate (Morris, Reich, Thibaud
-and Cooley, 2017). A case is `gaussian`, or knots and threshold as in `5-75`, or that with the AR(1)
-as in `5-75-ar`. Chains are saved as they go, and the same command continues them. A case gets a
-row only once both its fits have converged.
+and Cooley, 2017). A case is `gaussian`, `max-stable`, or knots and threshold as in `5-75`, or that
+with the AR(1) as in `5-75-ar`. Chains are saved as they go, and the same command continues them. A
+case gets a row only once both its fits have converged.
 
     python -m benchmarks.extremes.ozone [CASE …] [--seconds …] [--folder …]
 """
@@ -78,9 +78,20 @@ def sampled(args, case, fold, knots=None, **options):
     return {"chances": np.array(list(map(chances, batches))), "r_hat": r_hat, "ess": ess}
 
 
+def max_stable(args, case, fold):
+    """A Brown–Resnick field of all the values, with `loc` linear in CMAQ's ozone."""
+    path = args.folder / f"ozone-{case}-{fold.number}.npy"
+    if not path.exists():
+        model = sk.BrownResnick(sk.PoweredExponential(), loc=sk.Linear("cmaq_std"))
+        result = sk.fit(model, fold.training)
+        print(result)
+        np.save(path, result.predict(fold.test.sites).exceedance(fold.levels))
+    return {"chances": np.stack([np.load(path)] * 2), "r_hat": np.nan, "ess": np.nan}
+
+
 # A case is a function of (args, case, fold). It gives `chances`, shaped (batches, levels, days,
 # sites), with the largest `r_hat` and the least `ess`. One with no Monte Carlo error repeats them.
-CASES = {"gaussian": sampled} | {
+CASES = {"gaussian": sampled, "max-stable": max_stable} | {
     f"{knots}-{threshold}{suffix}": functools.partial(
         sampled, knots=knots, threshold=threshold, autoregressive=bool(suffix)
     )

@@ -28,6 +28,7 @@ from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem, Settings
 from jaxsk.fitting.ranks import with_rank_margins
 from jaxsk.fitting.result import FitResult
+from jaxsk.fitting.scouting import scouted_optimum
 from jaxsk.fitting.surfaces.free import check_inputs, count_unrestrained, networks_in, smooths_in
 from jaxsk.fitting.surfaces.training import Training, needs_training
 from jaxsk.likelihoods.full import Full
@@ -262,7 +263,7 @@ def solve(
         training = Training(problem, generator_or_default(key), bar)
         optimum, finish, notes = training.run(), training.finish, training.notes
     else:
-        optimum = finish(problem.start())
+        optimum = scouted_optimum(problem, bar) or finish(problem.start())
     if integer_df and optimum.status is not Status.INTERRUPTED:
         rounded = _whole_values(problem, optimum.params)
         notes += [

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsk._core.modules import in_units, values_of
 from jaxsk.data.checks import describe_copies
 from jaxsk.fitting.discontinuous.search import jumping_names
+from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.problem import Optimum, Problem
 from jaxsk.models.location import LocationRule
 from jaxsk.surfaces.evaluation import stationary
@@ -34,12 +35,11 @@ def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitC
     inside = np.array(
         [s is None and n not in held for s, n in zip(sides, names, strict=True)], bool
     )
-    errors, independent = _rough_errors(problem, optimum, inside), _is_independent(problem, optimum)
+    errors = _rough_errors(problem, optimum, inside, data.n_observed / 2)
+    independent = _is_independent(problem, optimum)
     on_bound, unidentified, notes = {}, [], []
     correlation = in_units(problem.model.latent, "distance", "time")
     for k, (name, label) in enumerate(zip(names, labels, strict=True)):
-        # The rough errors are far too large for a correlation, which many pairs inform at once.
-        null = None if name in values_of(problem.model.latent) else layout.declarations[name].null
         surface = layout.declarations[name].surface
         if name in held or (surface is not None and not surface.is_parametric):
             continue
@@ -49,29 +49,48 @@ def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitC
         elif independent and name in ("nugget", *correlation):
             unidentified.append(name)
             notes.append(f"{label} is not identified: the pairs show no spatial correlation.")
-        elif null is not None and layout.declarations[name].chart is None:
-            origin = 0.0 if math.isinf(null) else null
-            # Near a singular null the data see a power of the parameter, whose error is larger.
-            reach = _NULL_ERRORS * (2.5 if layout.declarations[name].singular else 1.0)
-            if abs(optimum.point.at[k] - origin) < reach * errors[k]:
-                unidentified.append(name)
-                notes.append(f"{label} is not identified: the data hardly tell it from {null:g}.")
-        elif errors[k] > box.stride[k]:
+        elif why := _why_unidentified(problem, name, optimum.point.at[k], errors[k], box.stride[k]):
             unidentified.append(name)
-            notes.append(f"{label} is not identified: the likelihood is nearly flat in it.")
+            notes.append(f"{label} is not identified: {why}.")
     notes += stationary(layout.model(optimum.params)).advice(on_bound)
     notes += _on_location(problem)
     notes += problem.ties + describe_copies(data)
     return FitChecks(on_bound, tuple(dict.fromkeys(unidentified)), tuple(notes))
 
 
-def _rough_errors(problem: Problem, optimum: Optimum, inside: np.ndarray) -> np.ndarray:
-    """Standard errors in the box, as if the observations made up disjoint, independent pairs."""
+def is_clear(problem: Problem, optimum: Optimum, n_pairs: float) -> bool:
+    """Whether so many independent pairs determine every estimate. The nugget alone may be 0."""
+    names = [name for name, entries in problem.layout.entries.items() for _ in entries]
+    at, sides = optimum.point.at, problem.box.sides(optimum.point.at)
+    errors = _rough_errors(problem, optimum, np.array([not side for side in sides], bool), n_pairs)
+    return optimum.status is Status.CONVERGED and all(
+        (name, side) == ("nugget", "lower") if side else not _why_unidentified(problem, name, *rest)
+        for name, side, *rest in zip(names, sides, at, errors, problem.box.stride, strict=True)
+    )
+
+
+def _why_unidentified(problem: Problem, name: str, at: float, error: float, stride: float) -> str:
+    """The reason, if any, for one entry of a parameter, in the coordinates of the box."""
+    declaration = problem.layout.declarations[name]
+    # The rough errors are far too large for a correlation, which many pairs inform at once.
+    null = None if name in values_of(problem.model.latent) else declaration.null
+    if null is None or declaration.chart is not None:
+        return "the likelihood is nearly flat in it" if error > stride else ""
+    origin = 0.0 if math.isinf(null) else null
+    # Near a singular null the data see a power of the parameter, whose error is larger.
+    reach = _NULL_ERRORS * (2.5 if declaration.singular else 1.0)
+    return f"the data hardly tell it from {null:g}" if abs(at - origin) < reach * error else ""
+
+
+def _rough_errors(
+    problem: Problem, optimum: Optimum, inside: np.ndarray, n_pairs: float
+) -> np.ndarray:
+    """Standard errors in the box, as if the observations made up so many independent pairs."""
     if problem.is_large:
         return np.zeros(len(inside))
     stride = problem.box.stride[inside]
     scaled = optimum.point.information[np.ix_(inside, inside)] * stride * stride[:, None]
-    values, vectors = np.linalg.eigh(scaled * problem.data.n_observed / 2)
+    values, vectors = np.linalg.eigh(scaled * n_pairs)
     errors = np.zeros(len(inside))
     errors[inside] = stride * np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-9)))
     return errors

@@ -169,19 +169,24 @@ class Problem:
         chosen = {name: evolve(surfaces[name], penalty=x) for name, x in self.penalties.items()}
         return with_site_values(model, chosen)
 
-    def start(self) -> Params:
-        """The best of the model's own values and of the guesses from the data."""
+    def start(self, objective: Objective | None = None) -> Params:
+        """The best of the model's own values and of the guesses, by the pilot unless told."""
         own, margins = self.model.params, self._guesses.margins()
-        first = self._with_best_dependence(margins[0])
-        best = min([first, *(self._score(first.params | each) for each in margins[1:])])
+        score = functools.partial(self._score, objective or self.pilot)
+
+        def with_best_dependence(margin: Params) -> _Guess:
+            return min(score(margin | each) for each in self._guesses.dependences())
+
+        first = with_best_dependence(margins[0])
+        best = min([first, *(score(first.params | each) for each in margins[1:])])
         if first.loss == np.inf or not self.model.location_rule.has_link:
             # That margin could not judge the dependence: values lie outside its support, or the
             # family's guesses are in the wrong units.
             others = self._guesses.other_margins()
-            best = min([best, *(self._score(first.params | each) for each in others)])
-            best = min(best, self._with_best_dependence(best.params))
+            best = min([best, *(score(first.params | each) for each in others)])
+            best = min(best, with_best_dependence(best.params))
         moved = {name: best.params[name] for name in self._guesses.stationary()}
-        best = min(best, self._score(own | moved))
+        best = min(best, score(own | moved))
         if best.loss == np.inf:
             at = self.box.encode(best.params)
             self.box.pull_back(at, np.zeros(len(at)))  # a chart that fails says why
@@ -288,15 +293,12 @@ class Problem:
         point = self.evaluate(at, self.objective) or optimum.point
         return dataclasses.replace(optimum, params=params, point=point)
 
-    def _with_best_dependence(self, margin: Params) -> _Guess:
-        return min(self._score(margin | each) for each in self._guesses.dependences())
-
-    def _score(self, guess: Params) -> _Guess:
+    def _score(self, objective: Objective, guess: Params) -> _Guess:
         """The first host's guess, moved into the box, with its loss."""
         own = self.model.params
         free = {name: _like(guess[name], own[name]) for name in self.layout.free if name in guess}
         at = self.settings.devices.from_all_hosts(self.box.encode(own | free))[0]
-        point = self.evaluate(at, self.pilot)
+        point = self.evaluate(at, objective)
         if point is None:
             return _Guess(np.inf, np.inf, self.box.decode(at))
         return _Guess(len(self.flat_names(point)), point.loss, self.box.decode(at))

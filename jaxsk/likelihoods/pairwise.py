@@ -73,9 +73,7 @@ class OverPairs(Likelihood):
         step = int(min(exact.n_rows / _PILOT_ROWS, fewest / 1000))
         if step < 4:
             return Objectives(exact, exact, pairs)
-        while math.gcd(step, data.n_variables) > 1:  # so as to meet every pair of variables
-            step += 1
-        some = pairs[np.arange(0, len(pairs), step)]
+        some = every_nth(pairs, step, data.n_variables)
         return Objectives(exact, objective(some), some)
 
 
@@ -136,3 +134,10 @@ def pair_objective(
         return KnownErrorObjective(layout, data, terms, 2, devices)
     kind = LatentPairObjective if goes_through_latent(model, data) else PairwiseObjective
     return kind(model, layout, data, pairs, conditional, dtype, devices)
+
+
+def every_nth(pairs: Pairs, step: int, n_variables: int) -> Pairs:
+    """A sample of the pairs, at this step or a little more, that meets every pair of variables."""
+    while math.gcd(step, n_variables) > 1:
+        step += 1
+    return pairs[np.arange(0, len(pairs), step)]

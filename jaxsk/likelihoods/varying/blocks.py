@@ -32,7 +32,8 @@ from jaxsk.models import Model
 from jaxsk.pairs import Pairs
 
 _FEW_SITES = 2**12  # up to which every block may as well hold them all
-_SAMPLED_MEMBERS, _SAMPLED_TERMS = 2**14, 1024  # for the information, at the least
+_SAMPLED_TERMS = 1024  # for the information, at the least
+_SAMPLED_MEMBERS, _SAMPLED_SHARE = 2**14, 0.1  # up to which more are taken: a score is costly
 _SAMPLED_FOR_EACH = 12  # terms, for each free entry
 
 
@@ -78,8 +79,9 @@ class Block:
 
     def sample(self, n_free: int) -> tuple[Index, Index, Float[np.ndarray, " n"]]:
         """The chunk and lane of the terms that estimate the information, and what each weighs."""
-        wanted = _SAMPLED_MEMBERS // self.rows.members.shape[1]
-        wanted = self.share * max(wanted, _SAMPLED_TERMS, _SAMPLED_FOR_EACH * n_free)
+        ample = self.share * (_SAMPLED_MEMBERS // self.rows.members.shape[1])
+        least = self.share * max(_SAMPLED_TERMS, _SAMPLED_FOR_EACH * n_free)
+        wanted = max(least, min(ample, _SAMPLED_SHARE * np.count_nonzero(self.weights)))
         importance = np.where(self.weights != 0, self.importance, 0.0).ravel()
         chance = np.minimum(importance * (wanted / (importance.sum() or 1.0)), 1.0)
         chance = 1.0 * (importance > 0) if wanted >= np.count_nonzero(importance) else chance
