@@ -6,6 +6,7 @@ import functools
 import gc
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -42,11 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = functools.partial(_show_once, set())
+        args = argparse.Namespace()
         try:
             args = _parser(argv[0] if argv else "").parse_args(argv)
             return args.run(args)
         except InputError as error:
-            print("jaxsk:", *str(error).split("\n"), file=sys.stderr)
+            print("jaxsk:", *str(error).split("\n"), *_as_options(error, args), file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             return 130
@@ -72,6 +74,14 @@ def _parser(asked: str) -> argparse.ArgumentParser:
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser
+
+
+def _as_options(error: InputError, args: argparse.Namespace) -> list[str]:
+    """A sentence that gives the command's own options for the arguments that an error names."""
+    named = dict.fromkeys(re.findall(r"(?<= )([a-z_]{3,})=", str(error)))
+    options = {name: "--" + name.replace("_", "-") for name in named if name in args}
+    pairs = [f"{name}= is {option}" for name, option in options.items() if option not in str(error)]
+    return [f"Here, {' and '.join(pairs)}."] if pairs else []
 
 
 def _show_once(shown: set[str], message: Any, *_: Any, **__: Any) -> None:

@@ -16,6 +16,9 @@ from jaxsk._core.parameters import is_traced
 MISSING_TEXT = frozenset(["", ".", "-", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"])
 _LARGEST = 1e150  # above this, squares overflow
 _LIMIT = re.compile(r"\s*(?:(<=?|[≤⩽＜])|>=?|[≥⩾＞])\s*(?=[-+−]?[.,]?\d)")
+_NON_DETECT = re.compile(
+    r"n[./]?d\.?|(<|b)? ?(m?dl|lo[dqr]|[rq]l)|no[nt][ -]?detect\w*|tr(ace)?", re.I
+)
 
 
 def as_numbers(
@@ -102,6 +105,12 @@ def _bad_cell(cells: np.ndarray, values: Any, name: str, flat: int, fault: str) 
             f"{name} has {text} in {place_of(values, cells.shape, flat)}, which {fault}: if the "
             "values have detection limits, pass censored=True. Else correct it, or mark it as "
             f"missing with na_values=[{text}]."
+        )
+    if _NON_DETECT.fullmatch(str(cells.flat[flat]).strip()):
+        return InputError(
+            f"{name} has {text} in {place_of(values, cells.shape, flat)}, which {fault}. If it is "
+            "a non-detect, write its limit, as in <0.5, and pass censored=True: to leave such "
+            f"values out would bias a map upwards. If it is a gap, give na_values=[{text}]."
         )
     return InputError(
         f"{name} has {text} in {place_of(values, cells.shape, flat)}, which {fault}: "

@@ -22,7 +22,7 @@ from jaxsk.data.checks import warn_of_duplicates
 from jaxsk.data.places import HostShard
 from jaxsk.fitting.doubts import FAR_PAIRS_MAY_DO, examine
 from jaxsk.fitting.fit_checks import FitChecks, check_fit
-from jaxsk.fitting.margin_advice import warn_of_idle_exposure
+from jaxsk.fitting.margin_advice import on_rounded_chances, warn_of_idle_exposure
 from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem, Settings
@@ -129,7 +129,9 @@ def fit(
             else:
                 result = _without_advice(result, FAR_PAIRS_MAY_DO)
     if not result.converged:
-        warn(f"The fit did not converge. {result.message}")
+        is_stalled = result.message == Status.STALLED.value
+        cause = on_rounded_chances(result.model, result.data) if is_stalled else ""
+        warn(f"The fit did not converge. {result.message}{cause}")
     result.warn_of_doubts()
     return result
 

@@ -3,13 +3,21 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsk._core.arguments import counted
 from jaxsk._core.errors import warn
 from jaxsk.data import Data
-from jaxsk.latent.observations import goes_through_latent, interval_mask
+from jaxsk.latent.observations import (
+    effect_and_exposure,
+    goes_through_latent,
+    interval_mask,
+    normal_scores,
+)
+from jaxsk.margins import Margin
 from jaxsk.models import Model
 
 _TIED = 0.25  # the share of equal values that a continuous distribution cannot pass off as rounding
 _PILED = 0.03  # the share at the least or the greatest value that begins to bend a fit
+_ROUNDED = 6.0  # a normal score beyond which 1 − cdf keeps under seven digits
 
 
 def margin_advice(model: Model, data: Data) -> list[str]:
@@ -20,15 +28,31 @@ def margin_advice(model: Model, data: Data) -> list[str]:
     notes = []
     for k, name in enumerate(data.variables or (data.name,)):
         values = exact[..., k][~np.isnan(exact[..., k])]
+        count = np.count_nonzero(~np.isnan(data.cube[..., k]))
         levels, counts = np.unique(values[:: 1 + len(values) // 20_000], return_counts=True)
         tied = _tied_level(counts, data.cube[..., k], levels)
         if tied is not None:
             notes.append(
-                f"{np.mean(values == levels[tied]):.0%} of the values of {name!r} equal "
+                f"{np.sum(values == levels[tied]) / count:.0%} of the values of {name!r} equal "
                 f"{levels[tied]:g}, but the model is for values that vary continuously: the "
                 f"estimates may mislead. {_cure(levels, tied)}"
             )
     return notes
+
+
+def on_rounded_chances(model: Model, data: Data) -> str:
+    """A cause for a climb that stalls: a user's `cdf` that has few digits left at some values."""
+    if not model.has_margin:
+        return ""
+    margin = getattr(model.location_rule.margin, "margin", model.location_rule.margin)
+    if type(margin).normal_score is not Margin.normal_score:
+        return ""
+    sites = effect_and_exposure(model, data.sites, data.n_replicates)
+    count = np.count_nonzero(normal_scores(model, data.cube[..., 0], *sites) > _ROUNDED)
+    return bool(count) * (
+        f" {margin.title}.cdf is so near 1 at {counted(count, 'value')} that its rounding makes "
+        "the likelihood rough: give the class a normal_score, or use a margin with a heavier tail."
+    )
 
 
 def warn_of_idle_exposure(model: Model, data: Data) -> None:
@@ -66,5 +90,5 @@ def _cure(levels: Float[np.ndarray, " levels"], tied: int) -> str:
         return f"{counts}If that is a detection limit, {limit}."
     return (
         counts.strip()
-        or "If it stands for a limit, mark it with censored=, and if for a gap, with na_values=."
+        or "Mere rounding does little harm, but a limit needs censored=, and a gap na_values=."
     )

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsk._core.modules import check_supports, evolve, hash_of, values_of
 from jaxsk._core.parameters import REAL, Interval, Numbers, Parameter, parameter
+from jaxsk.margins.tails import SCORES, lacks_moment
 from jaxsk.special.elementary import as_floats, is_double, log, within_range
 from jaxsk.special.hermite import Expansion
 from jaxsk.special.inverse import invert_score, least_count
@@ -124,13 +125,15 @@ class Margin(eqx.Module):
 
     @property
     def mean(self) -> Float[Array, "..."]:
-        """The mean, at an exposure of 1."""
-        return self.expansion.mean
+        """The mean, at an exposure of 1. It is infinite if a tail is too heavy to have one."""
+        lower, upper = lacks_moment(self.from_normal_score(SCORES), 1)
+        return jnp.where(upper, jnp.inf, jnp.where(lower, -jnp.inf, self.expansion.mean))
 
     @property
     def variance(self) -> Float[Array, "..."]:
-        """The variance, at an exposure of 1."""
-        return self.expansion.variance
+        """The variance, at an exposure of 1. It is infinite if a tail is too heavy to have one."""
+        lower, upper = lacks_moment(self.from_normal_score(SCORES), 2)
+        return jnp.where(lower | upper, jnp.inf, self.expansion.variance)
 
     @property
     def expansion(self) -> Expansion:

@@ -85,7 +85,8 @@ def qq(
     Of many values, the tails are drawn whole and the middle is thinned.
 
     Args:
-        data: Data, or a fit, whose covariate effect is then taken out.
+        data: Data, or a fit, whose covariate effect is then taken out. A copula, or a fit of
+            censored data, shows the values of its latent field that have the same ranks.
         ax: Where to draw. The default is a new figure.
         variable, replicate: Which variable (the first by default) and replicate (all by default).
 
@@ -110,6 +111,8 @@ def qq(
     ax = axes_for(ax)
     ax.plot(expected, np.sort(values)[ranks], "o", color=DATA, markersize=3, markeredgewidth=0)
     ax.plot(expected[[0, -1]], expected[[0, -1]], color=FITTED, linewidth=1)
+    if shows_latent(data):
+        law = "latent field"
     ax.set(xlabel=f"quantile of the {law}", ylabel=residual_label(data, k))
     return ax
 

@@ -87,7 +87,8 @@ def report(
                 (
                     lambda ax: pit(chosen.scores, ax=ax),
                     "Where each value fell in its prediction from the other sites. Level bars mean "
-                    "that the intervals are honest.",
+                    "that the intervals are honest, a hump that they are too wide, and a U that "
+                    "they are too narrow. Coarsely rounded values make the bars ragged.",
                 ),
             ]
         ),

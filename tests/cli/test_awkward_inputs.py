@@ -239,3 +239,9 @@ def test_a_saved_fit_that_is_cut_short_is_refused(run, command, tmp_path):
     fitted(run, ONE, TABLES[ONE])
     (tmp_path / "cut").write_bytes((tmp_path / "fit").read_bytes()[:-40])
     assert_refused(run(command, TABLES[ONE]), "'cut'", "cut short")
+
+
+def test_an_error_names_the_options_of_the_command(tmp_path, capsys):
+    (tmp_path / "lab.csv").write_text("x,lead\n0,<0.5\n1,1.2\n")
+    assert main(["explore", str(tmp_path / "lab.csv"), "--value", "lead", "--x", "x"]) == 2
+    assert "censored= is --censored and na_values= is --na-values" in capsys.readouterr().err

@@ -138,3 +138,9 @@ def test_targets_have_their_own_exposure():
     assert match_targets(sk.Sites(x=[0], exposure=9), data, model).exposure.tolist() == [9]
     with pytest.raises(sk.InputError, match="positive exposure is missing at 1 target"):
         match_targets(sk.Sites(x=[0, 1], exposure=[1, 0]), data, model)
+
+
+@pytest.mark.parametrize("word", ["ND", "n.d.", "N/D", "BDL", "<LOD", "< MDL", "Not detected"])
+def test_a_non_detect_with_no_limit_is_not_called_missing(word):
+    with pytest.raises(sk.InputError, match="write its limit"):
+        sk.Data.from_frame({"x": [0, 1], "lead": [word, "1.2"]}, value="lead", x="x", censored=True)

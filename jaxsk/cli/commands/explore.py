@@ -19,8 +19,10 @@ from jaxsk.diagnostics.residuals import variable_names
 
 _ALPHA, _SHOWN = 0.001, 5
 _ON_MOMENTS = (
-    "A Gaussian has skewness 0 and excess kurtosis 0, though one correlated field can stray far.",
-    "Clear skewness suggests skew-gaussian or skew-t, and high kurtosis student-t or tukey-h.",
+    "A Gaussian has skewness 0 and excess kurtosis 0, though one correlated field can stray far."
+)
+_ON_FAMILIES = (
+    "Clear skewness suggests skew-gaussian or skew-t, and high kurtosis student-t or tukey-h."
 )
 _MARGINS = {
     Kind.PRESENCE: "binomial",
@@ -60,8 +62,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _on_margins(data: Data) -> list[str]:
-    """Which margins suit the values, and how many of them are limits."""
-    notes = []
+    """Which families and margins suit the values, and how many of them are limits."""
+    notes = [] if data.n_censored else [_ON_FAMILIES]
     for k, name in enumerate(variable_names(data)):
         kind = kind_of(data, k)
         if kind in _MARGINS:
@@ -78,7 +80,7 @@ def _reports(data: Data, bins: dict[str, Any], on_margins: list[str]) -> Iterato
     unit = data.sites.unit
     figures, heading = moments(data), counted(len(data.sites), "site")
     heading += f", {data.n_replicates:,} replicates" * (data.n_replicates > 1)
-    yield _report(heading, figures, [*_ON_MOMENTS, *on_margins])
+    yield _report(heading, figures, [_ON_MOMENTS, *on_margins])
     yield _report(f"Distance to neighbours, in {unit}", neighbor_distances(data), _ON_CUTOFF)
     for name, count in figures[["variable", "count"]].itertuples(index=False):
         found = outliers(data, alpha=_ALPHA, variable=name)

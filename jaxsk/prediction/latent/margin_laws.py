@@ -10,7 +10,9 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jaxsk._backend.settings import own_settings
+from jaxsk._core.errors import warn
 from jaxsk.latent.observations import Observed, latent_intervals, normal_scores, taken, values_at
+from jaxsk.margins.tails import SCORES, lacks_moment
 from jaxsk.models import Model
 from jaxsk.models.families.gaussian import standard_field
 from jaxsk.models.location import SiteEffect
@@ -37,6 +39,19 @@ class TargetMargins:
     def at(self, index: Any) -> tuple[Any, Values]:
         """The effects and exposures of some entries."""
         return taken((self.effect, self.exposure), index)
+
+    def warn_of_missing_moments(self) -> None:
+        """Judges by the first target's margin."""
+        if not self.exposure.size or self.margin.is_discrete:
+            return
+        values = values_at(self.model, SCORES, *self.at(slice(1)))
+        if any(lacks_moment(values, 2)):
+            moment = "mean" if any(lacks_moment(values, 1)) else "variance"
+            warn(
+                f"The {self.margin.title} margin is so heavy-tailed here that it has no {moment}. "
+                f"Away from the data, a predicted {moment} then tells only where the tail was cut "
+                "off: map the median, quantiles and chances, which are sound."
+            )
 
     @functools.cached_property
     def table(self) -> Callable[[Values], Values] | None:

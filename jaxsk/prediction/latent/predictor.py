@@ -114,6 +114,7 @@ class LatentPredictor:
         shape = data.shape_at(len(sites))
         columns = effect_and_exposure(model, sites, data.n_replicates)
         margins, fixed = TargetMargins(model, *columns), fixed.ravel()
+        margins.warn_of_missing_moments()
         if self._inner is None:
             scores, errors, variance = self._local_scores(sites, bar, drop)
         else:
