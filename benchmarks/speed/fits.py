@@ -8,7 +8,11 @@ import jaxsk as sk
 from benchmarks import baseline
 from benchmarks.common import best_times, has_data, precipitation, table, timed
 
-STARTS = {"Gaussian": ({}, 3), "StudentT": ({"df": 8.0}, 40), "SkewGaussian": ({"skew": 0.5}, 30)}
+STARTS = {  # the baseline's own start, and the ratio to reach
+    "Gaussian": ({}, 3),
+    "StudentT": ({"df": 8.0}, 100),
+    "SkewGaussian": ({"skew": 0.5}, 100),
+}
 
 
 def second_fits():

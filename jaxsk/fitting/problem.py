@@ -38,6 +38,7 @@ from jaxsk.pairs import Pairs
 
 MOST_DENSE = 400  # free entries, up to which a fit works with their information matrix
 FLAT = 1e4  # the penalty that holds a smooth surface flat, in its `penalty_unit`
+_RENEWALS = 12  # of the whitening, in one climb
 _NO_MATRIX = np.zeros((0, 0))
 
 
@@ -260,9 +261,13 @@ class Problem:
 
             sizes = {name: len(entries) for name, entries in self.layout.entries.items()}
             stepper = functools.partial(OptaxStepper, optimizer=optimizer, sizes=sizes)
+        # A joint likelihood's scores tell its curvature, so far as the model is right.
+        likelihood = self.settings.likelihood
+        is_told = likelihood.is_joint and not likelihood.terms_follow_parameters(self.model)
+        renewals = _RENEWALS if is_told and optimizer is None else 0
         point, status, steps = Minimizer(
             lambda at: self.evaluate(at, objective), lower, upper, self.box.stride,
-            tolerance, self._noise, self._ridge, stepper, report,
+            tolerance, self._noise, self._ridge, stepper, report, renewals,
         ).run(start, most_steps)  # fmt: skip
         params = self.box.decode(point.at) | {name: params[name] for name in hold}
         return Optimum(params, -point.loss * objective.weight, point, status, steps)

@@ -16,6 +16,8 @@ from jaxtyping import Bool, Float
 from jaxsk.fitting.optimizer.coordinates import Vector
 from jaxsk.fitting.optimizer.steppers import LimitedMemory, Point, Round
 
+_STALE = 6.0  # the ratio of the largest to the least change in the information, over directions
+
 
 class Status(enum.Enum):
     """Why a fit stopped."""
@@ -46,6 +48,8 @@ class Minimizer:
         ridge: The least information in a stride, for directions that hardly any pair informs.
         stepper: Makes the steps of a round, in place of L-BFGS and its line search.
         report: Called after each step, with the point and its whitened gradient.
+        renewals: How many rounds may end early, for a new whitening. That pays where the
+            information is near the Hessian; elsewhere L-BFGS needs its memory.
     """
 
     function: Callable[[Vector], Point | None]
@@ -57,6 +61,7 @@ class Minimizer:
     ridge: float
     stepper: Callable[[Round], Any] | None = None
     report: Callable[[Point, float], None] = lambda point, slope: None
+    renewals: int = 0
 
     def run(self, start: Point, most_steps: int = 1000) -> Outcome:
         self._point = self._best = start
@@ -97,6 +102,17 @@ class Minimizer:
             within = np.linalg.norm(basis.T @ point.gradient)
             if slope <= self.tolerance or slope > 10 * within or stepper.is_spent:
                 return
+            if self.renewals and self._is_stale(origin, point, free):
+                self.renewals -= 1
+                return
+
+    def _is_stale(self, origin: Point, point: Point, free: Bool[np.ndarray, " p"]) -> bool:
+        """Whether the information has changed its shape since the origin, as on a curved ridge."""
+        if free.sum() < 2:
+            return False
+        block = np.ix_(free, free)
+        old, new = (self._basis(each, free)[block] for each in (origin, point))
+        return bool(np.linalg.cond(np.linalg.solve(old, new)) ** 2 > _STALE)
 
     def _free(self, point: Point) -> Bool[np.ndarray, " p"]:
         return ~self._leaves(point, -point.gradient) & (self.lower < self.upper)

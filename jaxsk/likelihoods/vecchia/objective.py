@@ -34,6 +34,7 @@ from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 
 _BATCH = 2**17  # numbers that one call takes in
+_MANY = 30_000  # terms
 _KEPT_BYTES = 2**29  # batches beyond this are gathered anew for each evaluation
 
 
@@ -122,7 +123,8 @@ class VecchiaObjective:
         """`finish` of each batch and of what the kernel finds for them."""
         flat = self._gaussian.flatten({"scale": np.ones(())} | params)  # a margin may have none
         n = self.terms.neighbors.shape[1] + 1
-        size = LANES * int(np.clip(_BATCH // (n * (len(y) + 3) * LANES), 1, 32))
+        most = 96 if len(self._table) > _MANY else 32  # chunks, which few terms would not fill
+        size = LANES * int(np.clip(_BATCH // (n * (len(y) + 3) * LANES), 1, most))
         if self._devices.platform != "cpu":
             most = LANES * 2 ** math.ceil(math.log2(count_chunks(len(self._rows))))
             size = min(sets_at_once(self._devices.platform, n), most)
