@@ -12,7 +12,8 @@ from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 from jaxsk.models.location import LocationRule
 
-_BLOCK = 2**12  # values in a call: with one size, a family is compiled once
+_BLOCK = 2**12  # values in a call: with few sizes, a family is seldom compiled
+MANY = 30_000  # terms, from which on calls take more at a time
 
 
 class Standardized(NamedTuple):
@@ -37,7 +38,8 @@ class Margins:
             columns = np.moveaxis(data.sites.covariates, -1, 0)[..., None]
             covariates = np.array([terms.table(column).ravel() for column in columns])
             design = rule.design(covariates, self._variable if model.is_multivariate else None).T
-        self._sites = SiteTerms(model, layout, _standardize, design, _BLOCK)
+        block = 4 * _BLOCK if len(terms.points) > MANY else _BLOCK
+        self._sites = SiteTerms(model, layout, _standardize, design, block)
         self.entries = self._sites.entries
 
     def __call__(self, params: Params, table: Float[np.ndarray, "terms width"]) -> Standardized:

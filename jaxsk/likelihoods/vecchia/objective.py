@@ -29,12 +29,11 @@ from jaxsk.likelihoods.vecchia.conditionals import (
     innovations_and_scores,
     log_conditionals,
 )
-from jaxsk.likelihoods.vecchia.margins import Margins, Standardized
+from jaxsk.likelihoods.vecchia.margins import MANY, Margins, Standardized
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 
 _BATCH = 2**17  # numbers that one call takes in
-_MANY = 30_000  # terms
 _KEPT_BYTES = 2**29  # batches beyond this are gathered anew for each evaluation
 
 
@@ -123,7 +122,7 @@ class VecchiaObjective:
         """`finish` of each batch and of what the kernel finds for them."""
         flat = self._gaussian.flatten({"scale": np.ones(())} | params)  # a margin may have none
         n = self.terms.neighbors.shape[1] + 1
-        most = 96 if len(self._table) > _MANY else 32  # chunks, which few terms would not fill
+        most = 96 if len(self._table) > MANY else 32  # chunks, which few terms would not fill
         size = LANES * int(np.clip(_BATCH // (n * (len(y) + 3) * LANES), 1, most))
         if self._devices.platform != "cpu":
             most = LANES * 2 ** math.ceil(math.log2(count_chunks(len(self._rows))))
