@@ -48,9 +48,9 @@ def on_rounded_chances(model: Model, data: Data) -> str:
     if type(margin).normal_score is not Margin.normal_score:
         return ""
     sites = effect_and_exposure(model, data.sites, data.n_replicates)
-    count = np.count_nonzero(normal_scores(model, data.cube[..., 0], *sites) > _ROUNDED)
+    count = int(np.sum(normal_scores(model, data.cube[..., 0], *sites) > _ROUNDED))
     return bool(count) * (
-        f" {margin.title}.cdf is so near 1 at {counted(count, 'value')} that its rounding makes "
+        f" {type(margin).__name__}.cdf is so near 1 at {counted(count, 'value')} that its rounding makes "
         "the likelihood rough: give the class a normal_score, or use a margin with a heavier tail."
     )
 

@@ -280,9 +280,10 @@ def _cut(
         own = rows.members[-1] if entries is None else entries[rows.members[-1]]
         importance = (importance * leverage[own % len(leverage)]).astype(np.float32)
         rows = rows._replace(members=members.reshape(rows.members.shape).astype(np.int32))
-        arrays = _padded_rows(rows, size, lanes), np.int32(-(-len(rows.weight) // lanes))
+        n_chunks = np.int32(-(-len(rows.weight) // lanes))
+        rows, n_chunks = put(k, (_padded_rows(rows, size, lanes), n_chunks))
         spread = padded(importance, size).reshape(-1, lanes)
-        return _Numbered(k, *put(k, arrays), numbers, spread, float(importance.sum()))
+        return _Numbered(k, rows, n_chunks, numbers, spread, float(importance.sum()))
 
     found = list(filter(None, map_batches(without_observations, range(len(parts)))))
     most = _rounded_up(max((len(each.numbers) for each in found), default=1), 256)

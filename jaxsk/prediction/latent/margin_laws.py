@@ -48,7 +48,7 @@ class TargetMargins:
         if any(lacks_moment(values, 2)):
             moment = "mean" if any(lacks_moment(values, 1)) else "variance"
             warn(
-                f"The {self.margin.title} margin is so heavy-tailed here that it has no {moment}. "
+                f"The margin is so heavy-tailed here that it has no {moment}. "
                 f"Away from the data, a predicted {moment} then tells only where the tail was cut "
                 "off: map the median, quantiles and chances, which are sound."
             )
