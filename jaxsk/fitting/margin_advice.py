@@ -50,8 +50,9 @@ def on_rounded_chances(model: Model, data: Data) -> str:
     sites = effect_and_exposure(model, data.sites, data.n_replicates)
     count = int(np.sum(normal_scores(model, data.cube[..., 0], *sites) > _ROUNDED))
     return bool(count) * (
-        f" {type(margin).__name__}.cdf is so near 1 at {counted(count, 'value')} that its rounding makes "
-        "the likelihood rough: give the class a normal_score, or use a margin with a heavier tail."
+        f" {type(margin).__name__}.cdf is so near 1 at {counted(count, 'value')} that its rounding "
+        "makes the likelihood rough: give the class a normal_score, or use a margin with a heavier "
+        "tail."
     )
 
 
