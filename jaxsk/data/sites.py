@@ -34,7 +34,7 @@ from jaxsk.data.rasters import RasterReader
 from jaxsk.data.swaps import warn_of_swaps
 from jaxsk.data.times import as_times, to_dates, to_days
 from jaxsk.geometry import Space
-from jaxsk.gis.cells import Cells
+from jaxsk.gis.cells import RasterCells
 from jaxsk.gis.crs import (
     WGS84,
     as_crs,
@@ -109,7 +109,7 @@ class Sites(eqx.Module):
     axis_names: tuple[str, ...] = eqx.field(static=True)
     has_dates: bool = eqx.field(static=True)
     crs_text: str | None = eqx.field(static=True)
-    cells: Cells | None = eqx.field(static=True)
+    cells: RasterCells | None = eqx.field(static=True)
     _axes: tuple[str, ...] = eqx.field(static=True)
     _levels: Levels = eqx.field(static=True)
 

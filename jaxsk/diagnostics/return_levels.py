@@ -15,7 +15,7 @@ from jaxsk.margins import GEV
 from jaxsk.models.max_stable.model import gev_return_level
 from jaxsk.prediction import Prediction
 from jaxsk.prediction.assembly import assemble
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 from jaxsk.prediction.targets import Targets
 from jaxsk.uncertainty import Uncertainty, godambe
 
@@ -64,7 +64,7 @@ def return_levels(fit: FitResult | Uncertainty, period: float, sites: Sites) -> 
         variance = _variance(found, lambda model: gev_return_level(model, period, matched) - level)
     labels = data.replicate_labels if level.ndim == 2 else None
     name = f"{period:g}-block return level of {data.name}"
-    law = Normal(level, variance + 0 * level)
+    law = NormalLaw(level, variance + 0 * level)
     prediction = Prediction(law, matched, name, None, labels, "delta method", data_sites=data.sites)
     note = f"The spread is that of the estimate, from {found.source}."
     whole = slice(0, len(sites)), dataclasses.replace(prediction, notes=(note,))

@@ -30,7 +30,7 @@ _UNSEEN = 20.0  # a lengthscale of so many times the longest pair
 _ONE_DIRECTION = 0.05  # the mean squared sine of the pairs' angles to their main direction
 
 
-class Trial(NamedTuple):
+class HeldOutErrors(NamedTuple):
     """Predictions of held-out values.
 
     Attributes:
@@ -99,7 +99,7 @@ def examine(result: FitResult, pairs: Pairs) -> Findings:
     return Findings(tuple(doubts), tuple(unseen), wants_far_pairs and result.pairs is not None)
 
 
-def try_out(model: Model, data: Data) -> Trial:
+def try_out(model: Model, data: Data) -> HeldOutErrors:
     """Predicts some values of one replicate and variable from the others, by the defaults."""
     data = data.at(~np.isnan(data.values).ravel())
     count = len(data.sites)
@@ -113,7 +113,7 @@ def try_out(model: Model, data: Data) -> Trial:
                 rest = data.at(np.delete(np.arange(count), held))
                 law = predict(model, rest, data.sites[held], progress=False).law
     except InputError:  # the family has no predictor, or `predict` will say what is wrong
-        return Trial()
+        return HeldOutErrors()
     z, is_exact = data.values.ravel()[held], np.ones(len(held), bool)
     if data.censored is not None:
         is_exact = data.censored.ravel()[held] == 0
@@ -121,11 +121,11 @@ def try_out(model: Model, data: Data) -> Trial:
     ours, plain = np.abs(law.mean.ravel() - z), _errors_of_neighbors(model, data, held)
     gain = (ours - plain)[is_exact]
     if len(gain) < 15 or not plain[is_exact].any():
-        return Trial()
+        return HeldOutErrors()
     ratio = float(ours[is_exact].mean() / plain[is_exact].mean())
     is_clear = np.mean(gain > 0) > 0.8 or gain.mean() > 3 * gain.std() / np.sqrt(len(gain))
     coverage = np.mean(((low <= z) & (z <= high)) | np.isclose(ours, 0) | ~is_exact)
-    return Trial(ratio, bool(ratio > _WORSE and is_clear), float(coverage))
+    return HeldOutErrors(ratio, bool(ratio > _WORSE and is_clear), float(coverage))
 
 
 def _errors_of_neighbors(model: Model, data: Data, held: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ def is_map(axes: Iterable[str]) -> bool:
     return list(axes)[:2] in (["x", "y"], ["lon", "lat"])
 
 
-class Cells(NamedTuple):
+class RasterCells(NamedTuple):
     """Equal cells in rows and columns.
 
     Attributes:

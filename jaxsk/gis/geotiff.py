@@ -11,7 +11,7 @@ from jaxsk._backend.batches import batches
 from jaxsk._core.errors import InputError
 from jaxsk._core.files import as_path, atomic_path
 from jaxsk._core.progress import Progress
-from jaxsk.gis.cells import Cells
+from jaxsk.gis.cells import RasterCells
 from jaxsk.gis.crs import parsed
 from jaxsk.gis.extra import require
 from jaxsk.gis.raster import GDAL_CACHE
@@ -28,7 +28,7 @@ Band = tuple[Float[np.ndarray, " sites"], Int[np.ndarray, "height width"]]
 
 def write_geotiff(
     path: Any,
-    cells: Cells,
+    cells: RasterCells,
     crs: str | None,
     names: Sequence[str],
     bands: Iterator[Band],
@@ -79,12 +79,12 @@ def write_geotiff(
         _check_written(temporary, cells, n_values)
 
 
-def _windows(cells: Cells) -> Iterator[tuple[slice, Any]]:
+def _windows(cells: RasterCells) -> Iterator[tuple[slice, Any]]:
     for rows in batches(cells.height, _TILE):
         yield rows, ((rows.start, rows.stop), (0, cells.width))
 
 
-def _check_written(path: Path, cells: Cells, n_values: int) -> None:
+def _check_written(path: Path, cells: RasterCells, n_values: int) -> None:
     """GDAL writes its last tiles on closing, when a full disk raises nothing."""
     with require("rasterio").open(path) as file:
         for number in file.indexes:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxsk._core.errors import InputError
 from jaxsk._core.files import existing_file
 from jaxsk.geometry.longitudes import spelt_near, without_jump
-from jaxsk.gis.cells import Cells, Column
+from jaxsk.gis.cells import Column, RasterCells
 from jaxsk.gis.cf import axis_of, is_packed, stated_crs, unpacked
 from jaxsk.gis.crs import WGS84, is_geographic, unit_size
 from jaxsk.gis.extra import require
@@ -99,7 +99,7 @@ class Raster:
             self.crs = WGS84
         self.x: Any = None
         self.y: Any = None
-        self.cells: Cells | None
+        self.cells: RasterCells | None
         if found is None:
             dims, self.cells = ("y", "x"), _stated_cells(array)
         elif found[0].ndim == 2:
@@ -130,7 +130,7 @@ class Raster:
                 array = array.isel({coordinate.dims[0]: order})
             axes.append(axis)
         self.x, self.y = axes
-        self.cells = Cells.around(*axes)
+        self.cells = RasterCells.around(*axes)
         stated = _stated_cells(array) if _has_affine(array) else None
         # Its own figures are exact where ours are rounded, but a cut or a flip leaves them stale.
         if self.cells and stated and np.allclose(stated.affine, self.cells.affine, 1e-12, 0):
@@ -139,7 +139,7 @@ class Raster:
             raise InputError(f"{self.name} has too few cells to tell their size: give more.")
         return array
 
-    def _cells_of_mesh(self, x: Any, y: Any) -> Cells:
+    def _cells_of_mesh(self, x: Any, y: Any) -> RasterCells:
         """From coordinates that are given for each cell, as those of a rotated raster are."""
         affine = []
         for mesh in (x.values, y.transpose(*x.dims).values):
@@ -153,7 +153,7 @@ class Raster:
                     "projection, or resample it to a regular grid."
                 )
             affine += [across, down, mesh[0, 0] - (across + down) / 2]
-        return Cells(width, height, tuple(map(float, affine)))
+        return RasterCells(width, height, tuple(map(float, affine)))
 
     @property
     def _has_degrees(self) -> bool:
@@ -274,6 +274,6 @@ def _geo_transform(array: Any) -> str | None:
     return next(filter(None, texts), None)
 
 
-def _stated_cells(array: Any) -> Cells:
+def _stated_cells(array: Any) -> RasterCells:
     c, a, b, f, d, e = map(float, str(_geo_transform(array)).split())
-    return Cells(array.sizes["x"], array.sizes["y"], (a, b, c, d, e, f))
+    return RasterCells(array.sizes["x"], array.sizes["y"], (a, b, c, d, e, f))

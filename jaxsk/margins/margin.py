@@ -16,7 +16,7 @@ from jaxsk._core.modules import check_supports, evolve, hash_of, values_of
 from jaxsk._core.parameters import REAL, Interval, Numbers, Parameter, parameter
 from jaxsk.margins.tails import SCORES, lacks_moment
 from jaxsk.special.elementary import as_floats, is_double, log, within_range
-from jaxsk.special.hermite import Expansion
+from jaxsk.special.hermite import HermiteExpansion
 from jaxsk.special.inverse import invert_score, least_count
 from jaxsk.special.normal import score_of_tail
 
@@ -136,9 +136,9 @@ class Margin(eqx.Module):
         return jnp.where(lower | upper, jnp.inf, self.expansion.variance)
 
     @property
-    def expansion(self) -> Expansion:
+    def expansion(self) -> HermiteExpansion:
         """That of the value as a function of its normal score, which gives moments."""
-        return Expansion.of(self.from_normal_score, self.is_discrete or self.has_zeros)
+        return HermiteExpansion.of(self.from_normal_score, self.is_discrete or self.has_zeros)
 
     @property
     def typical(self) -> Any:

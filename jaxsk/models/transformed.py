@@ -14,7 +14,7 @@ from jaxsk.models.families.gaussian import standard_field
 from jaxsk.models.field import Field
 from jaxsk.models.model import Latents, Model
 from jaxsk.special.elementary import as_floats, log
-from jaxsk.special.hermite import Expansion
+from jaxsk.special.hermite import HermiteExpansion
 from jaxsk.special.inverse import invert_cdf
 from jaxsk.special.normal import bvn_logpdf, normal_logpdf
 
@@ -100,11 +100,13 @@ class TransformedGaussian(Field):
 
     @property
     def mean(self) -> Float[Array, "..."]:
-        return self.loc + self.scale * Expansion.of(self.transform).mean
+        return self.loc + self.scale * HermiteExpansion.of(self.transform).mean
 
     @property
     def variance(self) -> Float[Array, "..."]:
-        return self.scale**2 * Expansion.of(self.transform).variance
+        return self.scale**2 * HermiteExpansion.of(self.transform).variance
 
     def covariance(self, h: Separation) -> Float[Array, "..."]:
-        return self.scale**2 * Expansion.of(self.transform).covariance(self.base_correlation(h))
+        return self.scale**2 * HermiteExpansion.of(self.transform).covariance(
+            self.base_correlation(h)
+        )

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from jaxsk._core.arguments import counted
 from jaxsk.data import Sites
-from jaxsk.prediction.laws import Law, Normal, Values
+from jaxsk.prediction.laws import Law, NormalLaw, Values
 from jaxsk.prediction.prediction import Prediction
 
 
@@ -60,7 +60,7 @@ class Assembled:
         """A Gaussian law is not kept, since its moments are all there is to it."""
         index = self.index(rows)
         self.mean[index], self.variance[index] = law.mean, law.variance
-        self._parts.append((rows, None if type(law) is Normal else law))
+        self._parts.append((rows, None if type(law) is NormalLaw else law))
 
     def cdf(self, z: Values) -> Values:
         return self._forward("cdf", z)
@@ -92,5 +92,5 @@ class Assembled:
         result = np.full(shape, np.nan)
         for rows, law in self._parts:
             index = self.index(rows)
-            result[index] = ask(law or Normal(self.mean[index], self.variance[index]), index)
+            result[index] = ask(law or NormalLaw(self.mean[index], self.variance[index]), index)
         return result

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk._backend.batches import batches
-from jaxsk.prediction.laws import Normal, Values
+from jaxsk.prediction.laws import NormalLaw, Values
 
 _BLOCK = 512  # entries
 _ARGUMENTS = 2**17  # at a time
@@ -16,7 +16,7 @@ _ARGUMENTS = 2**17  # at a time
 Rows = Float[np.ndarray, "entries n"]
 
 
-class Block(Protocol):
+class LawBlock(Protocol):
     """The laws of some entries. Each method takes a row of arguments for each."""
 
     def moments(self) -> tuple[Values, Values]: ...
@@ -36,13 +36,13 @@ class Block(Protocol):
 class Blocked:
     """`shift` + the laws that `block` gives for flat indices. Those with variance 0 are atoms."""
 
-    block: Callable[[np.ndarray], Block]
+    block: Callable[[np.ndarray], LawBlock]
     shift: Values
     mean: Values
     variance: Values
 
     @classmethod
-    def of(cls, block: Callable[[np.ndarray], Block], shift: Values, fixed: Values) -> "Blocked":
+    def of(cls, block: Callable[[np.ndarray], LawBlock], shift: Values, fixed: Values) -> "Blocked":
         """`fixed` holds the values that are certain, and NaN elsewhere."""
         mean, variance = fixed.copy(), np.zeros(fixed.shape)
         for entries in _blocks(np.isnan(fixed)):
@@ -69,7 +69,9 @@ class Blocked:
         return self.quantile(generator.uniform(2**-53, 1, (draws, *self.mean.shape)))
 
     def _each(self, method: str, arguments: Values) -> Values:
-        result = np.array(getattr(Normal(self.mean, self.variance * 0), method)(arguments), float)
+        result = np.array(
+            getattr(NormalLaw(self.mean, self.variance * 0), method)(arguments), float
+        )
         if not result.size:
             return result
         arguments = np.broadcast_to(arguments, result.shape)

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.prediction.laws import Normal, Values
+from jaxsk.prediction.laws import NormalLaw, Values
 from jaxsk.prediction.mixture import half_mean_difference
 
 
@@ -34,7 +34,7 @@ class Drawn:
     def logpdf(self, z: Values) -> Values:
         """By a Gaussian kernel of Silverman's width."""
         width = self.variance * 1.12 * len(self.draws) ** -0.4
-        terms = (Normal(draw, width).logpdf(z) for draw in self.draws)
+        terms = (NormalLaw(draw, width).logpdf(z) for draw in self.draws)
         return functools.reduce(np.logaddexp, terms) - np.log(len(self.draws))
 
     def quantile(self, p: Values) -> Values:

@@ -13,7 +13,7 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.times import as_times
 from jaxsk.geometry.longitudes import longitude_range
-from jaxsk.gis.cells import Cells, is_map
+from jaxsk.gis.cells import RasterCells, is_map
 from jaxsk.gis.crs import as_crs, is_geographic, unit_size
 from jaxsk.gis.raster import open_raster
 from jaxsk.prediction.grid_values import unmasked, with_covariates
@@ -89,12 +89,14 @@ class _Lattice(NamedTuple):
 
     meshes: dict[str, np.ndarray]
     crs: str | None
-    cells: Cells | None
+    cells: RasterCells | None
 
     @classmethod
     def of(cls, axes: dict[str, np.ndarray], crs: str | None) -> "_Lattice":
         meshes = {name: axis.reshape(-1, *[1] * k) for k, (name, axis) in enumerate(axes.items())}
-        return cls(meshes, crs, Cells.around(*list(axes.values())[:2]) if is_map(axes) else None)
+        return cls(
+            meshes, crs, RasterCells.around(*list(axes.values())[:2]) if is_map(axes) else None
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

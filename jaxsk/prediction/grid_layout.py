@@ -11,7 +11,7 @@ from jaxsk._core.errors import InputError
 from jaxsk.data import Sites
 from jaxsk.geometry.longitudes import without_jump
 from jaxsk.geometry.regular_grid import find_grid
-from jaxsk.gis.cells import Cells, is_map
+from jaxsk.gis.cells import RasterCells, is_map
 
 _CELLS_A_SITE = 50  # an island may fill so little of its raster, but scattered points fill less
 
@@ -40,7 +40,7 @@ def full_grid(sites: Sites) -> GridLayout | None:
     return GridLayout(axes, site) if site.min() >= 0 else None
 
 
-def _of_cells(sites: Sites, cells: Cells) -> GridLayout | None:
+def _of_cells(sites: Sites, cells: RasterCells) -> GridLayout | None:
     """With no sorting, which a large map would feel."""
     (east, x), (north, y) = sites.coordinates.items()
     if min(cells.width, cells.height) < 2:
@@ -73,7 +73,7 @@ def fills_grid(sites: Sites) -> bool:
 class RasterLayout(NamedTuple):
     """Equal cells, a label for each time or level of z, and the site in each cell or −1."""
 
-    cells: Cells
+    cells: RasterCells
     labels: list[str]
     site: Int[np.ndarray, "layers height width"]
 
@@ -111,7 +111,7 @@ def raster_layout(sites: Sites) -> RasterLayout:
         raise refusal
     site = np.full((layer.max() + 1, *found.shape[::-1]), -1)
     site[layer, found.nodes[1], found.nodes[0]] = np.arange(len(x))
-    cells = Cells.around(*axes)
+    cells = RasterCells.around(*axes)
     if cells is None or np.count_nonzero(site >= 0) < len(x):
         raise refusal
     return RasterLayout(cells, _labels(others, site.max(axis=(1, 2))), site)

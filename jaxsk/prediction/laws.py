@@ -36,7 +36,7 @@ class Law(Protocol):
 
 
 @dataclasses.dataclass(frozen=True)
-class Normal:
+class NormalLaw:
     """Gaussian laws. One with variance 0 has all its mass at its mean."""
 
     mean: Values

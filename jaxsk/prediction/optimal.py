@@ -20,7 +20,7 @@ from jaxsk.models.model import defines
 from jaxsk.prediction.blocked_laws import Blocked
 from jaxsk.prediction.kriging.moments import mean_and_variance
 from jaxsk.prediction.kriging.predictor import Kriging
-from jaxsk.prediction.laws import Law, Normal, Values
+from jaxsk.prediction.laws import Law, NormalLaw, Values
 from jaxsk.prediction.particles.densities import n_nodes, tabulate
 from jaxsk.prediction.particles.entries import Entries, Latent, fix_by_twins, fix_values, gather
 from jaxsk.prediction.particles.neighbors import farthest_first, matrices
@@ -89,7 +89,7 @@ class Optimal:
         normal = None if self._kriging is None else self._kriging.drop_one(bar)
         return self._law(normal, self._data.sites, bar, drop=True)
 
-    def _law(self, normal: Normal | None, sites: Sites, bar: Progress, drop: bool) -> Law:
+    def _law(self, normal: NormalLaw | None, sites: Sites, bar: Progress, drop: bool) -> Law:
         model, data = self._model, self._data
         shape = data.shape_at(len(sites))
         self.mc_error = np.zeros(shape)

@@ -15,7 +15,7 @@ from jaxsk.data import Data, Sites
 from jaxsk.data.arrays import as_numbers
 from jaxsk.data.frames import make_frame
 from jaxsk.prediction.dataset import make_dataset
-from jaxsk.prediction.laws import Law, Normal, Values
+from jaxsk.prediction.laws import Law, NormalLaw, Values
 from jaxsk.prediction.layers import Layer, Layers, with_points, write_raster
 from jaxsk.prediction.targets import without_covariates
 from jaxsk.simulation.keys import generator
@@ -245,7 +245,7 @@ class Prediction:
     def _head(self) -> Self:
         """The moments at the first targets, since a map's whole table may not fit in memory."""
         first = np.s_[..., :_ROWS_SHOWN, :] if self.variables else np.s_[..., :_ROWS_SHOWN]
-        law = Normal(self.mean[first], self.variance[first])
+        law = NormalLaw(self.mean[first], self.variance[first])
         error = None if self.mc_error is None else self.mc_error[first]
         return dataclasses.replace(self, law=law, sites=self.sites[:_ROWS_SHOWN], mc_error=error)
 

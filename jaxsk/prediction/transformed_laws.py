@@ -16,7 +16,7 @@ from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
 from jaxsk.models import Model
 from jaxsk.prediction.blocked_laws import Rows
-from jaxsk.prediction.laws import Normal, Values
+from jaxsk.prediction.laws import NormalLaw, Values
 from jaxsk.prediction.particles.entries import Entries
 from jaxsk.special.normal import LOG_2PI
 
@@ -28,12 +28,12 @@ class Transformed:
     """The model's `from_gaussian` of normal laws, which are shaped (entries, 1)."""
 
     model: Model
-    normal: Normal
+    normal: NormalLaw
 
     @classmethod
-    def among(cls, model: Model, normal: Normal, entries: np.ndarray) -> "Transformed":
+    def among(cls, model: Model, normal: NormalLaw, entries: np.ndarray) -> "Transformed":
         mean, variance = (part.flat[entries][:, None] for part in (normal.mean, normal.variance))
-        return cls(model, Normal(mean, variance))
+        return cls(model, NormalLaw(mean, variance))
 
     def moments(self) -> tuple[Values, Values]:
         """By the trapezoidal rule, far enough out for a tail that barely has a variance."""

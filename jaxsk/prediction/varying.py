@@ -8,7 +8,7 @@ import numpy as np
 from jaxsk._core.progress import Progress
 from jaxsk.data import Data, Sites
 from jaxsk.latent.stationary_form import StationaryForm
-from jaxsk.prediction.laws import Law, Normal, Values
+from jaxsk.prediction.laws import Law, NormalLaw, Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,4 +80,4 @@ class VaryingPredictor:
             for each in self._form.shift_and_stretch(sites)
         )
         whole = Stretched(law, shift, self._stretch)
-        return Normal(whole.mean, whole.variance) if type(law) is Normal else whole
+        return NormalLaw(whole.mean, whole.variance) if type(law) is NormalLaw else whole

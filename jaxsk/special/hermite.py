@@ -14,7 +14,7 @@ from jaxsk.special.elementary import as_floats
 _TERMS = 40
 
 
-class Expansion(NamedTuple):
+class HermiteExpansion(NamedTuple):
     """a₀, and aₖ² for k ≥ 1, where aₖ = E[T(G)·Heₖ(G)]/√k!.
 
     The last term takes all the variance that is left, so that the covariance is valid and meets

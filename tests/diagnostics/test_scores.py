@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxsk as sk
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 
 
 def gaussian(mean, variance, variables=None):
     mean, variance = np.broadcast_arrays(np.array(mean, float), np.array(variance, float))
-    return sk.Prediction(Normal(mean, variance), sk.Sites(x=range(len(mean))), "v", variables)
+    return sk.Prediction(NormalLaw(mean, variance), sk.Sites(x=range(len(mean))), "v", variables)
 
 
 @given(st.floats(-5, 5), st.floats(0.1, 5), st.floats(-9, 9))

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsk as sk
 from jaxsk.io.formats import write_prediction
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 
 pytestmark = pytest.mark.filterwarnings("error::jaxsk.InputWarning")
 DATA = landscape.data()
@@ -173,7 +173,7 @@ def test_variables_replicates_and_times_have_their_own_bands(rows, tmp_path):
     sites = sk.grid(sk.Sites(x=[0, 2], y=[0, 1], time=days), (3, 2), time=days)[rows]
     code = sites.points @ [1, 10, 100] - 100 * sites.points[:, 2].min()
     mean = code[:, None] + [0, 1000] + np.array([0, 1e4])[:, None, None]
-    sk.Prediction(Normal(mean, 0 * mean), sites, "v", ("a", "b"), (7, 8)).to_raster(
+    sk.Prediction(NormalLaw(mean, 0 * mean), sites, "v", ("a", "b"), (7, 8)).to_raster(
         tmp_path / "m.tif"
     )
     with rasterio.open(tmp_path / "m.tif") as file:

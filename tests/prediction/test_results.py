@@ -8,10 +8,10 @@ import xarray
 from scipy import stats
 
 import jaxsk as sk
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 
 SITES = sk.Sites(x=[0, 1, 4], y=[10, 12, 11])
-LAW = sk.Prediction(Normal(np.array([1.0, -2.0, 3.0]), np.array([4.0, 0.25, 0.0])), SITES)
+LAW = sk.Prediction(NormalLaw(np.array([1.0, -2.0, 3.0]), np.array([4.0, 0.25, 0.0])), SITES)
 
 
 def test_the_law_is_gaussian_and_an_atom_where_the_variance_is_zero():
@@ -43,7 +43,7 @@ def test_tables_and_netcdf_hold_each_value_at_its_place(tmp_path):
     lon, lat = targets.coordinates.values()
     mean = np.array([0, 1e4])[:, None, None] + (lon + lat / 100)[:, None] * [1, -1]
     days = tuple(pd.to_datetime(["2020-01-01", "2020-01-02"]))
-    prediction = sk.Prediction(Normal(mean, np.ones_like(mean)), targets, "v", ("a", "b"), days)
+    prediction = sk.Prediction(NormalLaw(mean, np.ones_like(mean)), targets, "v", ("a", "b"), days)
     frame = prediction.to_frame(quantiles=[0.5], exceedance=0)
     assert np.allclose(
         frame.b_mean, 1e4 * (frame.replicate == days[1]) - frame.lon - frame.lat / 100

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 import jaxsk as sk
 from jaxsk import margins
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 from jaxsk.prediction.mixture import Mixture
 from jaxsk.prediction.predict import predict_drop_one
 from jaxsk.prediction.request import Request
@@ -132,7 +132,7 @@ def test_the_errors_of_a_trend_give_about_universal_kriging():
 
 @given(st.floats(-6, 6), st.floats(0.05, 5), st.floats(0.05, 0.95), st.floats(1e-6, 1 - 1e-6))
 def test_a_mixture_has_the_quantiles_and_the_crps_of_its_cdf(shift, sd, weight, p):
-    parts = [Normal(np.zeros(1), np.ones(1)), Normal(np.full(1, shift), np.full(1, sd**2))]
+    parts = [NormalLaw(np.zeros(1), np.ones(1)), NormalLaw(np.full(1, shift), np.full(1, sd**2))]
     law = Mixture(parts, np.array([weight, 1 - weight]), counts=False)
 
     def cdf(z):

@@ -12,7 +12,7 @@ from jaxsk.bayes.partitioned.hamiltonian import hamiltonian_step, log_posterior
 from jaxsk.bayes.partitioned.partition_step import partition_step
 from jaxsk.bayes.partitioned.plan import Plan
 from jaxsk.bayes.partitioned.state import Cells, State, sampler_params
-from jaxsk.bayes.partitioned.tuning import Tuning, Visit
+from jaxsk.bayes.partitioned.tuning import StepAndMass, Visit
 from jaxsk.models.families.partitioned.region import nearest_knot
 
 _NOT_FINITE = (
@@ -31,7 +31,7 @@ class Chain:
     """
 
     def __init__(
-        self, plan: Plan, state: State, tuning: Tuning, seed: int, sweeps: int = 0
+        self, plan: Plan, state: State, tuning: StepAndMass, seed: int, sweeps: int = 0
     ) -> None:
         self.plan, self.observed = plan, plan.observed
         self.state, self.tuning = state, tuning
@@ -50,7 +50,7 @@ class Chain:
         state = make_state(plan, sampler_params(params), values, a, u, unit)
         if not np.isfinite(log_posterior(plan, state)):
             raise InputError(_NOT_FINITE)
-        return cls(plan, state, Tuning.first(plan, state.params), int(rng.integers(2**63)))
+        return cls(plan, state, StepAndMass.first(plan, state.params), int(rng.integers(2**63)))
 
     def sweep(self, is_warmup: bool = False) -> tuple[float, Visit | None]:
         """Updates every unknown, and returns what a `Tuner` learns from."""

@@ -11,7 +11,7 @@ from jaxsk.bayes.partitioned.chain import Chain, make_state
 from jaxsk.bayes.partitioned.plan import Plan
 from jaxsk.bayes.partitioned.priors import numbers_of
 from jaxsk.bayes.partitioned.state import sampler_params
-from jaxsk.bayes.partitioned.tuning import Tuning
+from jaxsk.bayes.partitioned.tuning import StepAndMass
 
 
 class Checkpoint(NamedTuple):
@@ -22,7 +22,7 @@ class Checkpoint(NamedTuple):
         entries: Its free parameters, as in a draw.
         a, u, unit: Its cells, as in `Cells`.
         imputed: Its censored and missing values, in the order of the data's.
-        step, factor, stiffness: Its `Tuning`.
+        step, factor, stiffness: Its `StepAndMass`.
         priors: All the numbers of the priors, by which to know them again.
         keep: How many whole states the run keeps.
     """
@@ -56,7 +56,7 @@ class Checkpoint(NamedTuple):
             own = sampler_params(params | layout.unpack(self.entries[k]))
             values = plan.completed(self.imputed[k])
             state = make_state(plan, own, values, self.a[k], self.u[k], self.unit[k])
-            tuning = Tuning(float(self.step[k]), self.factor[k], self.stiffness[k])
+            tuning = StepAndMass(float(self.step[k]), self.factor[k], self.stiffness[k])
             return Chain(plan, state, tuning, *self.seeds[k].tolist())
 
         return [chain(k) for k in range(len(self.seeds))]

@@ -17,7 +17,7 @@ from jaxsk.bayes.partitioned.coordinates import Vector, unflatten
 from jaxsk.bayes.partitioned.distances import Distances
 from jaxsk.bayes.partitioned.plan import Plan
 from jaxsk.bayes.partitioned.state import CensoredData, State
-from jaxsk.bayes.partitioned.tuning import Tuning, Visit
+from jaxsk.bayes.partitioned.tuning import StepAndMass, Visit
 
 _DURATION = 4.4  # of a trajectory, in the unit of the imputed values' spread; half without cells
 _FORGIVEN = 0.3  # the share of a climb that the warm-up lets pass as error
@@ -98,7 +98,7 @@ def hamiltonian_step(
     plan: Plan,
     observed: CensoredData,
     state: State,
-    tuning: Tuning,
+    tuning: StepAndMass,
     rng: np.random.Generator,
     is_warmup: bool,
 ) -> tuple[State, float, Visit | None]:

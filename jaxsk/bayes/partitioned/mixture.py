@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import erf, ndtr, ndtri
 
-from jaxsk.prediction.laws import Normal, Values
+from jaxsk.prediction.laws import NormalLaw, Values
 
 _LAGS = 16  # each part meets twice this many others in the CRPS
 _MOST_STEPS = 200
@@ -31,13 +31,13 @@ class NormalMixture:
         return self.variances.mean(axis=0) + self.means.var(axis=0)
 
     def cdf(self, z: Values) -> Values:
-        return self._average(Normal.cdf, z)
+        return self._average(NormalLaw.cdf, z)
 
     def exceedance(self, z: Values) -> Values:
-        return self._average(Normal.exceedance, z)
+        return self._average(NormalLaw.exceedance, z)
 
     def logpdf(self, z: Values) -> Values:
-        parts = (part.logpdf(z) for part in map(Normal, self.means, self.variances))
+        parts = (part.logpdf(z) for part in map(NormalLaw, self.means, self.variances))
         with np.errstate(invalid="ignore"):
             return functools.reduce(np.logaddexp, parts) - math.log(len(self.means))
 
@@ -61,9 +61,9 @@ class NormalMixture:
         rows = [_quantile(means, sds, row) for row in p.reshape(-1, means.shape[1])]
         return np.reshape(rows, p.shape)
 
-    def _average(self, method: Callable[[Normal, Values], Values], z: Values) -> Values:
+    def _average(self, method: Callable[[NormalLaw, Values], Values], z: Values) -> Values:
         """Part by part, so that a list of arguments takes no more memory than its result."""
-        parts = map(Normal, self.means, self.variances)
+        parts = map(NormalLaw, self.means, self.variances)
         return sum((method(part, z) for part in parts), np.zeros(())) / len(self.means)
 
 

@@ -19,7 +19,7 @@ _FIRST_STEP, _LONGEST_STEP = 0.2, 1.5
 _FIRST_WINDOW, _GROWTH = 8, 1.4
 
 
-class Tuning(NamedTuple):
+class StepAndMass(NamedTuple):
     """A step size, and a mass matrix in three parts. The imputed values have unit mass.
 
     Attributes:
@@ -72,7 +72,7 @@ class Tuner:
     _window: float = _FIRST_WINDOW
     _visits: list[Visit] = dataclasses.field(default_factory=list)
 
-    def update(self, tuning: Tuning, chance: float, visit: Visit | None) -> Tuning:
+    def update(self, tuning: StepAndMass, chance: float, visit: Visit | None) -> StepAndMass:
         """The tuning after a trajectory with this chance of acceptance, and its end if taken."""
         self._done, self._since = self._done + 1, self._since + 1
         gain = 1.2 / (self._since + 3 + self._done / 10) ** 0.7
@@ -90,7 +90,7 @@ class Tuner:
         return tuning
 
 
-def _with_masses(tuning: Tuning, visits: Visit) -> Tuning:
+def _with_masses(tuning: StepAndMass, visits: Visit) -> StepAndMass:
     """Masses from a window of visits, along a first axis.
 
     The gradients' covariance is the mean curvature, which limits the step, and that of the
@@ -114,4 +114,4 @@ def _with_masses(tuning: Tuning, visits: Visit) -> Tuning:
         return tuning._replace(factor=factor)
     excess = (visits.by_cells**2 - 1).reshape(count, 2, -1).sum(axis=(0, 2))
     exposure = _exposure(visits.counts).reshape(2, -1).sum(axis=1)
-    return Tuning(tuning.step, factor, np.maximum(excess, 0) / exposure)
+    return StepAndMass(tuning.step, factor, np.maximum(excess, 0) / exposure)

@@ -16,7 +16,7 @@ from jaxsk.bayes.partitioned.chain import Chain
 from jaxsk.bayes.partitioned.coordinates import Coordinates
 from jaxsk.bayes.partitioned.plan import Plan
 from jaxsk.bayes.partitioned.state import State, opposite, recentred
-from jaxsk.bayes.partitioned.tuning import Tuner, Tuning
+from jaxsk.bayes.partitioned.tuning import StepAndMass, Tuner
 from jaxsk.bayes.priors import Prior
 
 _LEAST = 50  # sweeps of a warm-up with room for the wider model
@@ -62,7 +62,7 @@ class Warmup:
             params["loc"] = np.array(params["loc"] - shift)
         chain.state = chain.state._replace(params=params)
         chain.plan = dataclasses.replace(plan, coordinates=Coordinates.of(params, ranges))
-        chain.tuning = Tuning.first(chain.plan, params)
+        chain.tuning = StepAndMass.first(chain.plan, params)
 
     def _narrow(self) -> None:
         chain, plan, wide = self._chain, self._plan, self._chain.plan.coordinates
@@ -73,7 +73,9 @@ class Warmup:
         chain.state = _at_end(plan, chain.state, flips)
         rows /= plan.coordinates.slopes(chain.state.params)[:, None]
         factor = np.linalg.cholesky(rows @ rows.T) / 2  # cautious, as the state has just jumped
-        step = Tuning.first(plan, chain.state.params).step  # a bound on loc may have cut it short
+        step = StepAndMass.first(
+            plan, chain.state.params
+        ).step  # a bound on loc may have cut it short
         chain.plan, chain.tuning = plan, chain.tuning._replace(step=step, factor=factor)
         self._tuner = Tuner(self._sweeps - self._done)
 

@@ -26,7 +26,7 @@ from jaxsk.likelihoods.varying.sums import (
     vecchia_rows,
 )
 from jaxsk.likelihoods.varying.table import Observations
-from jaxsk.likelihoods.varying.terms import Rows, TermKind
+from jaxsk.likelihoods.varying.terms import TermKind, TermRows
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
 from jaxsk.pairs import Pairs
@@ -49,7 +49,7 @@ class Block:
     """
 
     observations: Observations
-    rows: Rows
+    rows: TermRows
     n_chunks: Any
     numbers: Index
     entries: Index
@@ -124,13 +124,13 @@ class Blocks:
             rank[search_tree(np.nan_to_num(data.sites.points)).indices] = np.arange(n)
             order = np.argsort(rank[pairs.i]).astype(np.int32 if len(pairs) < 2**31 else np.int64)
 
-        def rows_of(part: slice) -> tuple[Rows, Any]:
+        def rows_of(part: slice) -> tuple[TermRows, Any]:
             replicate, place = np.divmod(np.arange(part.start, part.stop), len(pairs))
             pair: Any = place if order is None else order.take(place)
             members: Any = np.stack([pairs.i[pair], pairs.j[pair]]) + n * replicate
             is_seen: Any = seen[members].all(axis=0)
             some = jax.tree.map(lambda column: column[pair[is_seen]], pairs)
-            return Rows(members[:, is_seen], pair_lags(model, data, some), some.weight), 1.0
+            return TermRows(members[:, is_seen], pair_lags(model, data, some), some.weight), 1.0
 
         def observe(data: Data) -> Callable[[Index], Observations]:
             if data.n_replicates == 1:
@@ -158,7 +158,7 @@ class Blocks:
             np.array_split(x, devices.n_hosts)[devices.rank] for x in (taken, weights)
         )
 
-        def rows_of(part: slice) -> tuple[Rows, Any]:
+        def rows_of(part: slice) -> tuple[TermRows, Any]:
             slot, k = np.divmod(np.arange(part.start, part.stop), len(taken))
             rows = vecchia_rows(terms, slot * count + taken[k])
             # The earliest terms alone tell of long ranges and of the trend.
@@ -221,7 +221,7 @@ class Blocks:
         members = np.arange(rows.members.size, dtype=np.int32).reshape(rows.members.shape)
         # A stand-in for an absent neighbour is known by having the number of the last member.
         members = np.where(rows.members == rows.members[:, -1:], members[:, -1:], members)
-        rows = Rows(members.T, rows.h, rows.weight * (counts.sum() / size))
+        rows = TermRows(members.T, rows.h, rows.weight * (counts.sum() / size))
         lanes, nothing = self.kind.lanes(self.devices.platform), np.zeros(0, np.int32)
         rows = _padded_rows(rows, -(-size // lanes) * lanes, lanes)
         block = Block(observations, rows, np.int32(len(rows.weight)), nothing, nothing, rows.weight)
@@ -241,7 +241,7 @@ def _cut(
     data: Data,
     observations_at: Callable[[Index], Observations],
     entries: Index | None,
-    rows_of: Callable[[slice], tuple[Rows, Any]],
+    rows_of: Callable[[slice], tuple[TermRows, Any]],
     count: int,
     dtype: Any,
     devices: Devices,
@@ -303,14 +303,14 @@ class _Numbered(NamedTuple):
     """A `Block` before its observations are padded to the length of the others'."""
 
     part: int
-    rows: Rows
+    rows: TermRows
     n_chunks: Any
     numbers: Index
     importance: Float[np.ndarray, "chunks lanes"]
     total: float
 
 
-def _padded_rows(rows: Rows, size: int, lanes: int) -> Rows:
+def _padded_rows(rows: TermRows, size: int, lanes: int) -> TermRows:
     """In chunks, with copies of the last term that weigh nothing."""
     weight = np.pad(np.asarray(rows.weight, float), (0, size - len(rows.weight)))
     longer = jax.tree.map(lambda column: column.take(np.arange(size), -1, mode="clip"), rows)

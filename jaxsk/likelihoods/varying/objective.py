@@ -24,7 +24,7 @@ from jaxsk.likelihoods.objective import Differences, Evaluation, as_evaluation, 
 from jaxsk.likelihoods.varying.blocks import Block, Blocks
 from jaxsk.likelihoods.varying.sums import SITE_TERMS, Reduced, Sums, reduce
 from jaxsk.likelihoods.varying.table import Observations, table_of
-from jaxsk.likelihoods.varying.terms import Rows, Slopes, TermKind
+from jaxsk.likelihoods.varying.terms import Slopes, TermKind, TermRows
 from jaxsk.models.model import defines
 
 Vector = Float[np.ndarray, " p"]
@@ -208,7 +208,7 @@ def _block_sums(
     flat: Float[Array, " n"],
     blur: Float[Array, ""] | None,
     observations: Observations,
-    rows: Rows,
+    rows: TermRows,
     n_chunks: Int[Array, ""],
     counts: Float[Array, " observations"] | None,
 ) -> tuple[Float[Array, " 1+p"], Slopes]:
@@ -220,7 +220,7 @@ def _block_sums(
 
 
 def _terms_at(
-    observations: Observations, rows: Rows, slopes: Slopes, chunk: Any, lane: Any
+    observations: Observations, rows: TermRows, slopes: Slopes, chunk: Any, lane: Any
 ) -> tuple[Observations, Slopes]:
     """The members of some terms of a block, and their slopes without their weights."""
     weight = rows.weight[chunk, lane]

@@ -17,10 +17,10 @@ from jaxsk.likelihoods.varying.table import Column, Observations, standard_field
 from jaxsk.likelihoods.varying.terms import (
     NeighborTerms,
     PairTerms,
-    Rows,
     Setting,
     Slopes,
     TermKind,
+    TermRows,
 )
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
 from jaxsk.models import Model
@@ -104,17 +104,21 @@ class Sums:
         dtype = self.reduced.columns[SITE_TERMS].dtype
         return jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, self.reduced)
 
-    def slopes(self, rows: Rows, n_chunks: Any) -> Slopes:
+    def slopes(self, rows: TermRows, n_chunks: Any) -> Slopes:
         """Those of the first chunks of a block, times their weights."""
 
-        def chunk(rows: Rows) -> Slopes:
+        def chunk(rows: TermRows) -> Slopes:
             found = self._kind.slopes(self._platform, self._setting, rows)
             return jax.tree.map(lambda x: jnp.where(rows.weight != 0, rows.weight * x, 0.0), found)
 
         return map_first(chunk, rows, n_chunks, self._platform, are_wide=True)
 
     def add(
-        self, sums: tuple[Array, Reduced], rows: Rows, found: Slopes, counts: Column | None = None
+        self,
+        sums: tuple[Array, Reduced],
+        rows: TermRows,
+        found: Slopes,
+        counts: Column | None = None,
     ) -> tuple[Array, Reduced]:
         """The sums with the `slopes` of a block.
 
@@ -137,7 +141,7 @@ class Sums:
         return value + jnp.where(counts != 0, counts * own, 0.0).sum(), self._pull_back(by)[0]
 
 
-def owners(kind: TermKind, rows: Rows) -> tuple[Any, Any]:
+def owners(kind: TermKind, rows: TermRows) -> tuple[Any, Any]:
     """The members that add their own terms, and with what weight."""
     members = rows.members[:, -1:] if kind.is_directed else rows.members
     return members, rows.weight[:, None].repeat(members.shape[1], axis=1)
@@ -169,12 +173,12 @@ def vecchia_observations(model: Model, data: Data, terms: VecchiaTerms) -> Obser
     return found._replace(z=z, points=points, rounding=rounding)
 
 
-def vecchia_rows(terms: VecchiaTerms, rows: Any) -> Rows:
+def vecchia_rows(terms: VecchiaTerms, rows: Any) -> TermRows:
     """Those with these numbers, where the terms run fastest and then the replicates of each."""
     count, width = terms.replicates.shape
     term, slot = rows % count, rows // count
     members = terms.members(term).T * width + slot
-    return Rows(members, None, 1.0 * (terms.replicates[term, slot] >= 0))
+    return TermRows(members, None, 1.0 * (terms.replicates[term, slot] >= 0))
 
 
 def varying_pair_sums(
@@ -185,14 +189,14 @@ def varying_pair_sums(
     seen, observations = ~jnp.isnan(data.cube).ravel(), Observations.of(model, data, None)
     runs, length = runs_of(platform, len(pairs), data.n_replicates)
 
-    def rows_of(replicate: Array, start: Array, size: int) -> Rows:
+    def rows_of(replicate: Array, start: Array, size: int) -> TermRows:
         if length > len(pairs):
             replicate, some = at_rows(pairs, start + jnp.arange(size, dtype=jnp.int32))
         else:
             some = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), pairs)
         members = jnp.stack([some.i, some.j]) + n * replicate
         weight = jnp.where(seen[members[0]] & seen[members[1]], some.weight, 0.0)
-        return Rows(members, pair_lags(model, data, some), weight)
+        return TermRows(members, pair_lags(model, data, some), weight)
 
     kind = pair_terms(model, data, conditional)
     sums = Sums(kind, layout, platform, params, observations.with_stand_ins(seen), data.sites)
@@ -207,7 +211,7 @@ def varying_vecchia_sums(
     kind = neighbor_terms(data, terms)
     observations = vecchia_observations(layout.model(params), data, terms)
 
-    def rows_of(slot: Array, start: Array, size: int) -> Rows:
+    def rows_of(slot: Array, start: Array, size: int) -> TermRows:
         return vecchia_rows(terms, slot * count + start + jnp.arange(size, dtype=jnp.int32))
 
     sums = Sums(kind, layout, platform, params, observations, data.sites)
@@ -218,7 +222,7 @@ def _over_blocks(
     sums: Sums,
     kind: TermKind,
     platform: str,
-    rows_of: Callable[[Array, Array, int], Rows],
+    rows_of: Callable[[Array, Array, int], TermRows],
     replicates: int,
     count: int,
 ) -> tuple[Float[Array, ""], Params]:
@@ -243,7 +247,7 @@ def _over_blocks(
     return sums.finish(lax.scan(add_block, sums.zeros(), blocks)[0])
 
 
-def in_chunks(rows: Rows, lanes: int) -> Rows:
+def in_chunks(rows: TermRows, lanes: int) -> TermRows:
     """From (…, rows) to (chunks, …, lanes)."""
 
     def arranged(column: Any) -> Any:

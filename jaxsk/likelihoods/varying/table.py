@@ -77,7 +77,7 @@ class Observations(NamedTuple):
         return jax.tree.map(filled, self)
 
 
-class Table(NamedTuple):
+class StandardValues(NamedTuple):
     """Observations in the standard field.
 
     Attributes:
@@ -94,12 +94,14 @@ class Table(NamedTuple):
 
 
 def standard_field(model: Model, space: Space, observations: Observations) -> Any:
-    """The field in which the `Table` lies."""
+    """The field in which the `StandardValues` lies."""
     has_errors = observations.error is not None
     return with_local_correlation(model.location_rule.dependence, space, {}, has_errors)
 
 
-def table_of(model: Model, space: Space, observations: Observations, with_density: bool) -> Table:
+def table_of(
+    model: Model, space: Space, observations: Observations, with_density: bool
+) -> StandardValues:
     """The table of these observations, none of which may be missing."""
     z, censored, exposure, error, covariates, inputs, *_ = observations
     rule = model.location_rule
@@ -116,7 +118,7 @@ def table_of(model: Model, space: Space, observations: Observations, with_densit
             censored is not None or margin.is_discrete or margin.has_zeros
         )
         ends = {"low": found.low, "high": found.high} if has_intervals else {"low": found.low}
-        return Table(ends, local, found.log_jacobian, found.log_density)
+        return StandardValues(ends, local, found.log_jacobian, found.log_density)
 
     at_sites = with_site_values(model, own)
     if error is not None:
@@ -125,7 +127,7 @@ def table_of(model: Model, space: Space, observations: Observations, with_densit
         at_sites = with_site_values(at_sites, {"scale": jnp.sqrt(variance)})
     point, log_jacobian = _standardized(at_sites, z - shift)
     log_density = field.logpdf(point) + log_jacobian if with_density else None
-    return Table({"low": point}, local, log_jacobian, log_density)
+    return StandardValues({"low": point}, local, log_jacobian, log_density)
 
 
 def _standardized(model: Model, z: Column) -> tuple[Array, Array]:

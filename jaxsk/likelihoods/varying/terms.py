@@ -15,7 +15,7 @@ from jaxsk._backend.tuning import sets_at_once, tuning
 from jaxsk.conditioning.sets import LANES, Members, at_both_ends, packed_entries, sum_rows
 from jaxsk.correlations.located import with_ends
 from jaxsk.geometry import Space
-from jaxsk.likelihoods.varying.table import Column, Observations, Table
+from jaxsk.likelihoods.varying.table import Column, Observations, StandardValues
 from jaxsk.likelihoods.vecchia.conditionals import (
     TermInputs,
     absent_members,
@@ -30,7 +30,7 @@ from jaxsk.special.elementary import materialize
 Scalars: TypeAlias = dict[str, tuple[Array, ...]]
 
 
-class Rows(NamedTuple):
+class TermRows(NamedTuple):
     """Terms along the last axis: the observations in each, any lag between them, and its weight."""
 
     members: Int[Any, "*chunks members rows"]
@@ -56,7 +56,7 @@ class Setting(NamedTuple):
 
     field_at: Callable[[Scalars], Any]
     scalars: Scalars
-    table: Table
+    table: StandardValues
     observations: Observations
     blur: Any
 
@@ -76,18 +76,18 @@ class TermKind(abc.ABC):
         """How many terms a chunk has."""
 
     @abc.abstractmethod
-    def slopes(self, platform: str, setting: Setting, rows: Rows) -> Slopes:
+    def slopes(self, platform: str, setting: Setting, rows: TermRows) -> Slopes:
         """Those of one chunk, before any weight."""
 
     @property
     def needs_density(self) -> bool:
         return False
 
-    def prepared(self, table: Table, field: Any) -> Table:
+    def prepared(self, table: StandardValues, field: Any) -> StandardValues:
         """The table in the form that `slopes` takes."""
         return table
 
-    def site_terms(self, table: Table) -> Column:
+    def site_terms(self, table: StandardValues) -> Column:
         """What each member adds to a term by itself; in a directed one, the last alone."""
         return table.log_jacobian
 
@@ -110,12 +110,12 @@ class PairTerms(TermKind):
     def needs_density(self) -> bool:
         return self.conditional
 
-    def site_terms(self, table: Table) -> Column:
+    def site_terms(self, table: StandardValues) -> Column:
         if not self.conditional:
             return table.log_jacobian
         return 2 * table.log_jacobian - table.log_density
 
-    def slopes(self, platform: str, setting: Setting, rows: Rows) -> Slopes:
+    def slopes(self, platform: str, setting: Setting, rows: TermRows) -> Slopes:
         table = setting.table
 
         def term(scalars: Scalars, ends: dict[str, tuple[Array, Array]], h: Any) -> Array:
@@ -153,7 +153,7 @@ class NeighborTerms(TermKind):
     def lanes(self, platform: str) -> int:
         return LANES if platform == "cpu" else sets_at_once(platform, self.members)
 
-    def prepared(self, table: Table, field: Any) -> Table:
+    def prepared(self, table: StandardValues, field: Any) -> StandardValues:
         """With a variance of 1, which a moment-matched field lacks."""
         if self.has_intervals:
             return table
@@ -161,7 +161,7 @@ class NeighborTerms(TermKind):
         log_jacobian = table.log_jacobian - jnp.log(field.variance) / 2
         return table._replace(ends={"low": g}, log_jacobian=log_jacobian)
 
-    def slopes(self, platform: str, setting: Setting, rows: Rows) -> Slopes:
+    def slopes(self, platform: str, setting: Setting, rows: TermRows) -> Slopes:
         table, index = setting.table, rows.members
         points, space = located(setting.observations, index, self.space)
         members, is_absent = Members(points, None), absent_members(index)

@@ -14,7 +14,7 @@ from jaxsk.prediction.kriging.dense import inverse_factor
 from jaxsk.prediction.kriging.local import Neighborhoods
 from jaxsk.prediction.kriging.moments import Moments
 from jaxsk.prediction.kriging.predictor import Kriging
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 
 _MOST_NEIGHBORS = 1500  # of a block, in data that are too many for all to serve
 _COVARIANCES = 2**20  # at a time
@@ -22,7 +22,7 @@ _COVARIANCES = 2**20  # at a time
 
 def krige_blocks(
     model: Model, data: Data, blocks: BlockPoints, bar: Progress
-) -> tuple[Normal, int | None]:
+) -> tuple[NormalLaw, int | None]:
     """The distributions of one variable, and the neighbours of a point or `None` for all data."""
     kriging = Kriging(model, data, None, blocks.n_wanted)
     moments, k = kriging.moments, kriging.neighbors
@@ -50,7 +50,7 @@ def krige_blocks(
     )
     found = trend + moments.sd * mean, moments.sd**2 * np.maximum(own - explained, 0.0)
     given = data.shape_at(blocks.n_wanted)
-    return Normal(*(part.reshape(given) for part in found)), k
+    return NormalLaw(*(part.reshape(given) for part in found)), k
 
 
 def _mean_covariances(

@@ -60,7 +60,7 @@ class ConditioningData:
         return 1 - (moments.noise[self.variable] - self.noise)
 
 
-class Observations:
+class ScaledResiduals:
     """The data as scaled residuals, with the place of each site.
 
     Attributes:

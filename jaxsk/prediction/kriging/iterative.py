@@ -19,7 +19,7 @@ from jaxsk.prediction.kriging.batches import TargetBatches
 from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Signal
 from jaxsk.prediction.kriging.innovations import whitening
 from jaxsk.prediction.kriging.moments import Moments
-from jaxsk.prediction.kriging.products import Entries, Vectors, product
+from jaxsk.prediction.kriging.products import Locations, Vectors, product
 from jaxsk.prediction.kriging.spread import Spread
 
 _TOLERANCE = 5e-7  # of that bound
@@ -38,7 +38,7 @@ class Solution:
 
     def __init__(self, moments: Moments, known: ConditioningData, devices: Devices) -> None:
         self._moments, self._known, self._devices = moments, known, devices
-        self._entries = Entries(known.points, known.variable)
+        self._entries = Locations(known.points, known.variable)
         self._product = product(moments.conditioner, self._entries, self._entries, devices)
         on_diagonal = moments.conditioner.between(known.points, known.points, *[known.variable] * 2)
         self._noise = (known.variances(moments) - on_diagonal)[:, None]
@@ -68,7 +68,7 @@ class Solution:
         moments, each = self._moments, np.arange(len(self._moments.sd))
         left = dataclasses.replace(self._known, values=self._residuals)
         signal = local.krige(moments, left, points, runner, Spread(k))
-        targets = Entries(points.repeat(len(each), axis=0), np.tile(each, len(points)))
+        targets = Locations(points.repeat(len(each), axis=0), np.tile(each, len(points)))
         mean = product(moments.conditioner, targets, self._entries, self._devices)(self.weights)
         return Signal(signal.mean + mean.reshape(signal.mean.shape), signal.error)
 

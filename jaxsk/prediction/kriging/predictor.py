@@ -12,11 +12,11 @@ from jaxsk.data.measurement import needs_gaussian_values
 from jaxsk.models import Model
 from jaxsk.prediction.kriging import dense, local
 from jaxsk.prediction.kriging.batches import TargetBatches
-from jaxsk.prediction.kriging.conditioning_data import ConditioningData, Observations, Signal
+from jaxsk.prediction.kriging.conditioning_data import ConditioningData, ScaledResiduals, Signal
 from jaxsk.prediction.kriging.iterative import Solution
 from jaxsk.prediction.kriging.moments import Moments
 from jaxsk.prediction.kriging.spread import Everything
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 
 _NEIGHBORS = 40
 _ALWAYS_CHEAP, _NEVER_CHEAP = 500, 4000  # observations in one system
@@ -39,7 +39,7 @@ class Kriging:
         if data.sites.error is not None and model.is_multivariate:
             raise needs_gaussian_values("Cokriging")
         self._data, self.moments = data, Moments(model, data.sites.space)
-        self.observations, self._with_noise = Observations(self.moments, data), noise
+        self.observations, self._with_noise = ScaledResiduals(self.moments, data), noise
         self.neighbors = _neighbors(self.observations, neighbors, n_targets)
         self._placement, self._solutions = placement(), dict[int, Solution]()
         if self._placement.dtype is np.float32 and not model.latent.is_stationary:
@@ -64,7 +64,7 @@ class Kriging:
             self._solutions[pattern] = Solution(self.moments, known, self._placement.devices)
         return self._solutions[pattern]
 
-    def at(self, sites: Sites, bar: Progress) -> Normal:
+    def at(self, sites: Sites, bar: Progress) -> NormalLaw:
         """The law of a new observation at each site."""
         moments, points = self.moments, sites.points
         runner = TargetBatches(bar, len(sites) * len(self.observations.patterns))
@@ -83,7 +83,7 @@ class Kriging:
             self._pin(points, trend, mean, variance)
         return self._law(mean, variance, sites)
 
-    def drop_one(self, bar: Progress) -> Normal:
+    def drop_one(self, bar: Progress) -> NormalLaw:
         """The law of each observation, given those at all other sites."""
         if isinstance(self.neighbors, Everything):
             raise InputError(
@@ -145,7 +145,7 @@ class Kriging:
         mean[:, hits] = np.where(pinned, total(cube) / count + shift, mean[:, hits])
         variance[:, hits] = np.where(pinned, 0.0, variance[:, hits])
 
-    def _law(self, mean: np.ndarray, variance: np.ndarray, sites: Sites) -> Normal:
+    def _law(self, mean: np.ndarray, variance: np.ndarray, sites: Sites) -> NormalLaw:
         """With the axes that the data's values have, and with or without the targets' noise."""
         if not self._with_noise:
             variance = np.maximum(variance - self.moments.noise_at(sites.points), 0.0)
@@ -155,10 +155,10 @@ class Kriging:
             name = type(self.moments.model).__name__
             raise InputError(f"The covariance of this {name} is not finite: check its parameters.")
         shape = self._data.shape_at(mean.shape[1])
-        return Normal(mean.reshape(shape), (variance * self.moments.sd**2).reshape(shape))
+        return NormalLaw(mean.reshape(shape), (variance * self.moments.sd**2).reshape(shape))
 
 
-def _neighbors(observations: Observations, asked: int | None, n_targets: int) -> int | None:
+def _neighbors(observations: ScaledResiduals, asked: int | None, n_targets: int) -> int | None:
     loads = np.count_nonzero(observations.places.loads, axis=0)
     n, most = int(loads.sum()), int(loads.max())
     if isinstance(asked, Everything):
@@ -177,7 +177,7 @@ def _neighbors(observations: Observations, asked: int | None, n_targets: int) ->
 
 
 def _add_other_sites(
-    signal: Signal, moments: Moments, observations: Observations, known: ConditioningData
+    signal: Signal, moments: Moments, observations: ScaledResiduals, known: ConditioningData
 ) -> None:
     """Updates each site's signal, which comes from other places, with the rest of its own place."""
     place = observations.place

@@ -32,7 +32,7 @@ _ON_NODE = 1e-9  # steps, within which a point is on its node
 _AFFORDABLE = 4e8  # correlations in a product, up to which no point is moved onto its node
 
 
-class Entries(NamedTuple):
+class Locations(NamedTuple):
     """Where some values are, and of which variable."""
 
     points: Float[Any, "entries axes"]
@@ -47,7 +47,12 @@ class Convolution:
     """
 
     def __init__(
-        self, conditioner: Conditioner, grid: Grid, rows: Entries, columns: Entries, moved: float
+        self,
+        conditioner: Conditioner,
+        grid: Grid,
+        rows: Locations,
+        columns: Locations,
+        moved: float,
     ) -> None:
         self._torus, self._count, self.moved = _torus(grid), conditioner.kernel.count, moved
         counts = [fft.fftfreq(n, 1 / n) for n in self._torus]
@@ -58,7 +63,7 @@ class Convolution:
         self._columns = (*(nodes[last] for nodes in grid.nodes), columns.variable)
 
     @classmethod
-    def of(cls, conditioner: Conditioner, rows: Entries, columns: Entries) -> Self | None:
+    def of(cls, conditioner: Conditioner, rows: Locations, columns: Locations) -> Self | None:
         """`None` if the points lie on no grid of a fair size."""
         space, kernel = conditioner.space, conditioner.kernel
         if space.radius is not None or not kernel.latent.is_stationary:
@@ -96,12 +101,12 @@ class Tiles:
     moved = 0.0
 
     def __init__(
-        self, conditioner: Conditioner, rows: Entries, columns: Entries, devices: Devices
+        self, conditioner: Conditioner, rows: Locations, columns: Locations, devices: Devices
     ) -> None:
         self._conditioner, self._devices, self._is_square = conditioner, devices, rows is columns
         self._side = 512 if devices.platform == "cpu" else 4096
         self._rows, self._strips = rows, batches(len(rows.variable), self._side)
-        tiles = Entries(*map(self._in_tiles, columns))
+        tiles = Locations(*map(self._in_tiles, columns))
         with own_settings():
             self._columns = [devices.put_on(k, tiles) for k in range(len(devices.local))]
         self._needs_kernel: set[int] = set()  # the strips with a correlation that the table lacks
@@ -130,7 +135,7 @@ class Tiles:
     def _strip(self, k: int, x: np.ndarray) -> tuple[Array, Any]:
         conditioner = self._conditioner
         source = conditioner.kernel if k in self._needs_kernel else conditioner.quickest
-        rows = Entries(*(padded(column[self._strips[k]], self._side) for column in self._rows))
+        rows = Locations(*(padded(column[self._strips[k]], self._side) for column in self._rows))
         columns = self._columns[k % len(self._columns)]
         own = np.asarray(k) if self._is_square else None
         return _strip(conditioner.space, conditioner.kernel.count, source, rows, columns, x, own)
@@ -141,8 +146,8 @@ def _strip(
     space: Space,
     count: int,
     source: Any,
-    rows: Entries,
-    columns: Entries,
+    rows: Locations,
+    columns: Locations,
     x: Float[Array, "tiles side replicates"],
     own: Int[Array, ""] | None,
 ) -> tuple[Array, Any]:
@@ -163,7 +168,7 @@ def _strip(
 
 
 def product(
-    conditioner: Conditioner, rows: Entries, columns: Entries, devices: Devices
+    conditioner: Conditioner, rows: Locations, columns: Locations, devices: Devices
 ) -> Convolution | Tiles:
     """The quickest product with the correlations of these rows and columns."""
     return Convolution.of(conditioner, rows, columns) or Tiles(conditioner, rows, columns, devices)

@@ -22,7 +22,7 @@ from jaxsk.prediction.kriging.innovations import Innovations, innovations
 from jaxsk.prediction.kriging.moments import mean_and_variance
 from jaxsk.prediction.kriging.predictor import Kriging
 from jaxsk.prediction.kriging.spread import Everything
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.laws import NormalLaw
 from jaxsk.prediction.targets import without_covariates
 from jaxsk.surfaces.evaluation import site_values, stationary
 
@@ -108,12 +108,12 @@ class UniversalKriging:
     def notes(self) -> list[str]:
         return self.simple.notes
 
-    def at(self, sites: Sites, bar: Progress) -> Normal:
+    def at(self, sites: Sites, bar: Progress) -> NormalLaw:
         """The distribution of a new observation at each site."""
         simple, shift, added = self.parts(sites, bar)
         return self._shaped(simple.mean + shift, simple.variance + added)
 
-    def drop_one(self, bar: Progress) -> Normal:
+    def drop_one(self, bar: Progress) -> NormalLaw:
         """That of each observation given those at other sites, which alone give the trend too."""
         simple, shift, added = self.parts(None, bar)
         z, is_free = self._data.cube[..., 0], simple.variance > 0
@@ -122,7 +122,7 @@ class UniversalKriging:
         mean = simple.mean + shift
         return self._shaped(mean - np.nan_to_num(z - mean) * (1 / left - 1), simple.variance / left)
 
-    def parts(self, sites: Sites | None, bar: Progress) -> tuple[Normal, np.ndarray, np.ndarray]:
+    def parts(self, sites: Sites | None, bar: Progress) -> tuple[NormalLaw, np.ndarray, np.ndarray]:
         """Simple kriging, dᵀδ and dᵀVd, at these sites or else for dropping each in turn."""
         found = self.simple.drop_one(bar) if sites is None else self.simple.at(sites, bar)
         sites, count = self._data.sites if sites is None else sites, self._data.n_replicates
@@ -132,7 +132,11 @@ class UniversalKriging:
         left = np.where((variance == 0) & (np.abs(left) < 1e-9 * self._sd), 0.0, left)
         mean = self._rule.values(means[0], self._rule.effect(sites)[..., 0])
         added = np.einsum("arn,ab,brn->rn", left, self._covariance, left)
-        return Normal(mean, variance), np.tensordot(self.correction, left, 1), np.maximum(added, 0)
+        return (
+            NormalLaw(mean, variance),
+            np.tensordot(self.correction, left, 1),
+            np.maximum(added, 0),
+        )
 
     def innovations(self, known: ConditioningData) -> Innovations:
         """Those about the corrected trend, of one pattern of `simple.observations`."""
@@ -156,6 +160,6 @@ class UniversalKriging:
         columns = whitened.reshape(shape)
         return np.einsum("nar,nbr->ab", columns, columns)
 
-    def _shaped(self, mean: np.ndarray, variance: np.ndarray) -> Normal:
+    def _shaped(self, mean: np.ndarray, variance: np.ndarray) -> NormalLaw:
         shape = self._data.shape_at(mean.shape[1])
-        return Normal(mean.reshape(shape), variance.reshape(shape))
+        return NormalLaw(mean.reshape(shape), variance.reshape(shape))

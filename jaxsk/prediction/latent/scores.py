@@ -10,8 +10,8 @@ from scipy.special import ndtr, ndtri
 from jaxsk._backend.batches import map_entries
 from jaxsk.latent.observations import normal_scores, values_at
 from jaxsk.models import Model
-from jaxsk.prediction.blocked_laws import Block, Rows
-from jaxsk.prediction.laws import Normal
+from jaxsk.prediction.blocked_laws import LawBlock, Rows
+from jaxsk.prediction.laws import NormalLaw
 from jaxsk.special.normal import normal_logpdf
 
 _ROUNDS = 8.0  # the normal quantile beyond which a chance rounds to 1
@@ -33,11 +33,11 @@ class ScoreLaws(Protocol):
         """The inverse of `at_rank`."""
 
 
-class NormalScores(Normal):
+class NormalScores(NormalLaw):
     """Kriged scores, which are normal."""
 
     @classmethod
-    def among(cls, normal: Normal, entries: np.ndarray) -> Self:
+    def among(cls, normal: NormalLaw, entries: np.ndarray) -> Self:
         """A variance of 0 is raised a little, so that every score has a rank."""
         variance = np.maximum(normal.variance.flat[entries], 1e-24)
         return cls(normal.mean.flat[entries][:, None], variance[:, None])
@@ -53,7 +53,7 @@ class NormalScores(Normal):
 class FieldScores:
     """The scores of a standard `field`, from the `laws` of its values or else of their logs."""
 
-    laws: Block
+    laws: LawBlock
     field: Model
     in_logs: bool = False
 

@@ -30,7 +30,7 @@ class _Chains:
     """
 
     def __init__(self, jobs: LatentJobs, df: int, count: int) -> None:
-        matrix, self._df = jobs.correlation, df
+        matrix = jobs.correlation
         precision = np.linalg.inv(matrix[:, :-1, :-1])
         self._weights = matrix[:, -1:, :-1] @ precision
         explained = (self._weights @ matrix[:, :-1, -1:])[:, 0, 0]

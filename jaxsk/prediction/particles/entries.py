@@ -12,7 +12,7 @@ from jaxsk.data import Data
 from jaxsk.data.binding import bind_to_data
 from jaxsk.geometry.neighbors import Index, NeighborIndex
 from jaxsk.models import Gaussian, Model, MultivariateGaussian
-from jaxsk.prediction.kriging.conditioning_data import Observations
+from jaxsk.prediction.kriging.conditioning_data import ScaledResiduals
 from jaxsk.prediction.kriging.moments import Moments
 
 _SAME = 1 - 1e-13  # a latent correlation above which two sites count as one place
@@ -103,7 +103,7 @@ class Entries:
 
 def gather(model: Model, latent: Latent, data: Data) -> Iterator[Entries]:
     """The entries of each pattern of gaps."""
-    observations, cube = Observations(latent.moments, data), data.cube
+    observations, cube = ScaledResiduals(latent.moments, data), data.cube
     effects = np.broadcast_to(model.location_rule.effect(data.sites), cube.shape)
     for replicates in observations.patterns:
         variable, site = np.nonzero(~np.isnan(cube[replicates[0]].T))
