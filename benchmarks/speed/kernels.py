@@ -170,7 +170,6 @@ def draw(rows, sizes):
         bars = ax.barh(at + shift, [row[column] for row in rows], 0.38, color=colour)
         bars.set_label(f"{size:,} pairs")
         ax.bar_label(bars, fmt="%.1f×", padding=2, fontsize=8)
-    ax.vlines([row[7] for row in rows], at - 0.45, at + 0.45, color="black", lw=1, label="target")
     ax.set_yticks(at, [row[0] for row in rows])
     ax.set_xlabel("The baseline's time for the value, over ours for value and gradient")
     ax.invert_yaxis()
