@@ -43,5 +43,5 @@ def check_export(jitted, *arguments):
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text
     assert "xla_cpu_small_call" not in text
-    casts = re.findall(r"bitcast_convert.*f64.*", text)
-    assert not [each for each in casts if "ui64" not in each]  # those are of JAX's random numbers
+    if "threefry" not in text:  # JAX's own random numbers set the bits of a float64
+        assert not re.findall(r"bitcast_convert.*f64.*", text)

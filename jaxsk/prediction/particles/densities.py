@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import log_ndtr
 
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.settings import own_settings
 from jaxsk.prediction.blocked_laws import Rows
 from jaxsk.prediction.laws import Values
@@ -46,7 +47,7 @@ def tabulate(
     lanes = sampler.to_lanes(values, batch)
     with own_settings():
         arguments = cloud, lanes, noise[0].target, sampler.df, sampler.chunks(values)
-        each = sampler.from_lanes(log_densities(sampler.shape, *arguments), n)
+        each = sampler.from_lanes(log_densities(platform_of(), sampler.shape, *arguments), n)
     each = each + np.log(np.cosh(u))[:, None]
     log_density = _log_sum(each, 1)
     log_density = np.maximum(log_density - log_density.max(axis=1, keepdims=True), -1e30)

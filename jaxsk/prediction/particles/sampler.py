@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsk._backend.batches import map_entries
+from jaxsk._backend.devices import platform_of
 from jaxsk._backend.memory import require_memory
 from jaxsk._backend.settings import own_settings
 from jaxsk._backend.threads import n_cores
@@ -122,7 +123,8 @@ class ParticleSampler:
             neighborhood = self._neighborhood(jobs, values, shape)
             constant = self.threshold if k else self.df
             with own_settings():
-                cloud = sweep(shape, neighborhood, own, count, constant, self.chunks(values))
+                inputs = neighborhood, own, count, constant, self.chunks(values)
+                cloud = sweep(platform_of(), shape, *inputs)
             clouds.append(cloud)
         return clouds
 

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxsk._backend.devices import platform_of
 from jaxsk._backend.one_kernel import map_first
 from jaxsk._backend.tuning import tuned_jit
 from jaxsk.prediction.particles import proposals
@@ -49,9 +48,15 @@ class _State(NamedTuple):
     log_weights: Array
 
 
-@tuned_jit(static=1)
+@tuned_jit(static=2)
 def sweep(
-    shape: Shape, neighborhoods: Neighborhood, noise: Noise, count: Any, constant: Any, chunks: Any
+    platform: str,
+    shape: Shape,
+    neighborhoods: Neighborhood,
+    noise: Noise,
+    count: Any,
+    constant: Any,
+    chunks: Any,
 ) -> Cloud:
     """The clouds of the first `chunks`. `constant` is df, or the threshold of a sided field."""
 
@@ -74,11 +79,12 @@ def sweep(
         scaled = prior._replace(y=prior.y * scale, x=prior.x * scale, length=prior.length * scale)
         return Cloud(scaled, state.log_weights + noise.log_weights)
 
-    return map_first(run, neighborhoods, chunks, platform_of())
+    return map_first(run, neighborhoods, chunks, platform)
 
 
-@tuned_jit(static=1)
+@tuned_jit(static=2)
 def log_densities(
+    platform: str,
     shape: Shape,
     clouds: Cloud,
     values: Float[Array, "chunks nodes lanes"],
@@ -100,7 +106,7 @@ def log_densities(
 
         return lax.map(at, nodes)
 
-    return map_first(run, (clouds, values), chunks, platform_of())
+    return map_first(run, (clouds, values), chunks, platform)
 
 
 def _step(
