@@ -124,7 +124,7 @@ def rows(folds, found):
             error = score / base * np.sqrt(variance / score**2 + base_variance / base**2)
             cells = map("{:.4f} ± {:.4f}".format, score / base, error)
         r_hat, ess = max(each["r_hat"] for each in both), min(each["ess"] for each in both)
-        yield case, *cells, f"{r_hat:.3f}", ess
+        yield case, *cells, *(("", "") if np.isnan(r_hat) else (f"{r_hat:.3f}", ess))
 
 
 def main():
