@@ -1,6 +1,6 @@
 """The speed, memory and accuracy of kriging. Each job prints a Markdown table.
 
-python -m benchmarks.prediction australia | cokriging | pykrige | million
+python -m benchmarks.prediction australia | cokriging | pykrige | million | all_data
 
 The data files are read from the folder JAXSK_DATA. Run each job in a process of its own, since
 the peak memory is that of the process.
@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxsk as sk
 from benchmarks.common import DATA, clocked, peak_gigabytes
+from benchmarks.modis import cells
 
 NEIGHBORS = 30
 
@@ -101,13 +102,27 @@ def million():
         last = times
 
 
+def all_data():
+    """`neighbors="all"` by FFTs, in the MODIS test cells, and without, at scattered sites."""
+    train, test = cells("train"), cells("test")
+    fitted = sk.fit(sk.Gaussian(sk.Exponential()), train, sk.Nearest(20), likelihood="vecchia")
+    plain = sk.Gaussian(sk.Exponential(0.07), nugget=0.1)
+    for name, model, known, held in [
+        ("MODIS", fitted.model, train, test),
+        ("scattered", plain, scattered(20_000, 0), scattered(1000, 1)),
+    ]:
+        prediction, times = clocked(sk.predict, model, known, held.sites, "linear", "all")
+        sizes = {"data": name, "sites": len(known.sites), "targets": len(held.sites)}
+        yield sizes | times | main_scores(sk.scores(prediction, held))
+
+
 def main():
-    jobs = {job.__name__: job for job in (australia, cokriging, pykrige, million)}
+    jobs = {job.__name__: job for job in (australia, cokriging, pykrige, million, all_data)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=jobs)
     for k, row in enumerate(jobs[parser.parse_args().job]()):
-        cells = [cell if isinstance(cell, str) else f"{cell:.5g}" for cell in row.values()]
-        for line in [cells] if k else [row, ["---"] * len(row), cells]:
+        texts = [cell if isinstance(cell, str) else f"{cell:.5g}" for cell in row.values()]
+        for line in [texts] if k else [row, ["---"] * len(row), texts]:
             print(f"| {' | '.join(line)} |", flush=True)
 
 

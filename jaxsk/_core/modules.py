@@ -99,7 +99,8 @@ def _rebuilt(
     state = vars(copy)
     state.update(_state(module))
     for name, declaration, role in _slots(type(module)):
-        if held := _held(state[name], role):
+        held = _held(state[name], role)
+        if held:
             parts = tuple(change(*each) for each in held)
             state[name] = parts if isinstance(state[name], tuple) else parts[0]
         elif name in values:

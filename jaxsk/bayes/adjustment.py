@@ -82,10 +82,11 @@ class Adjustment:
             )
             warn(self.notes[-1])
             return None
-        self.notes += [
-            f"The likelihood jumps in {' and '.join(names)}, so that it is replaced there by the "
-            "normal law of the refits. The other parameters keep their own likelihood."
-        ] * bool(names)
+        if names:
+            self.notes.append(
+                f"The likelihood jumps in {' and '.join(names)}, so that it is replaced there by "
+                "the normal law of the refits. The other parameters keep their own likelihood."
+            )
         self.notes += [
             f"The estimate of {label} is on its {side} bound, where the adjustment is rough."
             for label, side in uncertainty.on_bound.items()

@@ -50,8 +50,10 @@ def run_chains(
 
     def advance(count: int, k: int) -> None:
         for _ in range(count):
-            state, proposal = step(old := states[k])
-            if refused := not is_valid(np.asarray(proposal)):
+            old = states[k]
+            state, proposal = step(old)
+            refused = not is_valid(np.asarray(proposal))
+            if refused:
                 state = _moved(state, to=old)
             states[k], entries[k] = state, entries[k] if refused else np.asarray(proposal)
             records[k].append(_figures(state) | {"entries": entries[k], "refused": refused})

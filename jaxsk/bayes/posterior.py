@@ -61,7 +61,7 @@ class Posterior(Draws):
             f"{self.divergences:,} of {self.stats['diverging'].size:,} transitions diverged, so "
             "that a tail may be missed: raise warmup, or give tighter priors."
         )
-        return self._mixing_faults() + [diverged] * bool(self.divergences)
+        return self._mixing_faults() + ([diverged] if self.divergences else [])
 
     def summary(self, level: float = 0.95) -> Report:
         """Means, intervals and the sampler's checks as text, or as a table in a notebook."""

@@ -89,14 +89,16 @@ def sample_posterior(
 
         with Progress("Sampling", progress) as bar:
             stats = run_chains(target, is_valid, second, chains, warmup, draws, bar)
-    if share := np.mean(stats["refused"]):
+    share = np.mean(stats["refused"])
+    if share:
         notes.append(f"{share:.1%} of the proposals were not valid fields, and were refused.")
     if not result.converged:
         notes.append(f"The fit did not converge. {result.message}")
     laws = {name: prior.law for name, prior in chosen.items()}
     kind = adjustment.kind if adjustment else None
     posterior = Posterior(result, stats.pop("entries"), stats, laws, kind, tuple(notes))
-    if faults := posterior.faults():
+    faults = posterior.faults()
+    if faults:
         warn(" ".join(faults))
     return posterior
 

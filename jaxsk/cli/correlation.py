@@ -31,7 +31,8 @@ def catalogue(package: ModuleType, base: type) -> dict[str, type]:
 
 def find(kind: str, name: str, classes: dict[str, type]) -> type:
     plain = {key.replace("-", ""): each for key, each in classes.items()}
-    if (key := re.sub(r"[-_ ]", "", name).lower()) not in plain:
+    key = re.sub(r"[-_ ]", "", name).lower()
+    if key not in plain:
         raise unknown_name(kind, name, classes)
     return plain[key]
 
@@ -81,7 +82,8 @@ class Builder:
         for field in dataclasses.fields(kind):
             is_setting = field.metadata.get("static") and field.name not in settings
             if (is_setting or "jaxsk" in field.metadata) and field.name not in without:
-                self.known.add(given := name(field.name))
+                given = name(field.name)
+                self.known.add(given)
                 if given in self._values:
                     if is_setting and np.ndim(self._values[given]):
                         raise InputError(f"{given} is a setting: give it one number.")
@@ -93,12 +95,14 @@ class Builder:
         space = self.build(Anisotropic, space) if args.anisotropic else space
         if not (args.time_correlation or args.time or getattr(args, "times", None)):
             return space
-        if (in_time := args.time_correlation or "exponential").strip().lower() == "gneiting":
+        in_time = args.time_correlation or "exponential"
+        if in_time.strip().lower() == "gneiting":
             return self.build(Gneiting, space)
         return Separable(space, self._sum(in_time, IN_TIME))
 
     def _sum(self, text: str, outer: Role) -> Correlation:
-        if len(words := text.split("+")) == 1:
+        words = text.split("+")
+        if len(words) == 1:
             return self._part(text, outer, PLAIN)
         parts = [self._part(word, outer, Role(number=k)) for k, word in enumerate(words, 1)]
         return self.build(Nested, *parts, name=outer.name)
@@ -107,7 +111,8 @@ class Builder:
         def name(own: str) -> str:
             return outer.name(inner.name(own))
 
-        plain = (word := word.strip().lower()).removeprefix(_ANISOTROPIC)
+        word = word.strip().lower()
+        plain = word.removeprefix(_ANISOTROPIC)
         if plain in _ALL.keys() - CORRELATIONS.keys():
             raise InputError(
                 f"{plain!r} is built from other correlations: use --anisotropic, "

@@ -191,7 +191,8 @@ def build_model(
 
 def names_taken(args: Args) -> set[str]:
     """The parameters and settings of the model that the options describe."""
-    _build_field(args, builder := correlation.Builder({}), None, False)
+    builder = correlation.Builder({})
+    _build_field(args, builder, None, False)
     return builder.known
 
 

@@ -43,12 +43,14 @@ class Matern(Correlation):
     in_every_dimension = True
 
     def __call__(self, h: Separation) -> Float[Array, "..."]:
-        if form := self._closed_form():
+        form = self._closed_form()
+        if form:
             return form(h)
         return _Expansion().evaluate(self.log_scaled(h), self.smoothness, complement=False)
 
     def complement(self, h: Separation) -> Float[Array, "..."]:
-        if form := self._closed_form():
+        form = self._closed_form()
+        if form:
             return form.complement(h)
         return _Expansion().evaluate(self.log_scaled(h), self.smoothness, complement=True)
 

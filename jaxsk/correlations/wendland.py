@@ -46,13 +46,15 @@ class Wendland(Correlation):
     power: float = eqx.field(default=4.0, static=True, converter=as_power)
 
     def __call__(self, h: Separation) -> Float[Array, "..."]:
-        if form := self._closed_form():
+        form = self._closed_form()
+        if form:
             return form(h)
         nu = self.smoothness + 0.5
         return _Expansion(self.power).evaluate(self.log_scaled(h), nu, complement=False)
 
     def complement(self, h: Separation) -> Float[Array, "..."]:
-        if form := self._closed_form():
+        form = self._closed_form()
+        if form:
             return form.complement(h)
         nu = self.smoothness + 0.5
         return _Expansion(self.power).evaluate(self.log_scaled(h), nu, complement=True)

@@ -35,7 +35,8 @@ def check_fittable(data: Data, n_parameters: int, intercept: bool = True) -> Non
                 f"All values of {name!r} are censored, in rows 0 to {len(data.sites) - 1:,}, and "
                 "limits alone cannot be fitted: check the flags, or add measured values."
             )
-    if (count := int(np.count_nonzero(seen))) < n_parameters:
+    count = int(np.count_nonzero(seen))
+    if count < n_parameters:
         raise InputError(
             f"There are fewer observations ({count:,}) than the "
             f"{counted(n_parameters, 'parameter')} to estimate: add data, or fix some parameters."

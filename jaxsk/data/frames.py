@@ -30,7 +30,8 @@ def axes_given(**axes: Any) -> dict[str, Any]:
     """Those of `x`, `y`, `z`, `lon` and `lat` that were given, which must span a space."""
     given = {name: values for name, values in axes.items() if values is not None}
     if set(given) != {"lon", "lat"} and not (given and set(given) <= {"x", "y", "z"}):
-        got = f", not {' with '.join(given)}" + " alone" * (len(given) == 1) if given else ""
+        alone = " alone" if len(given) == 1 else ""
+        got = f", not {' with '.join(given)}{alone}" if given else ""
         raise InputError(f"Give both lon= and lat=, or one to three of x=, y= and z={got}.")
     return given
 

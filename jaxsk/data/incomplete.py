@@ -25,8 +25,8 @@ def without_incomplete(cube: Any, sites: Sites) -> tuple[Any, Sites, Bool[np.nda
     usable = ~(gaps.all(axis=0) | np.isnan(sites.points).any(axis=-1))
     *most, last = (
         ["coordinate", "covariate"]
-        + ["exposure"] * has_exposure
-        + ["error"] * (sites.error is not None)
+        + (["exposure"] if has_exposure else [])
+        + (["error"] if sites.error is not None else [])
     )
     report_left_out(usable, f"a {', '.join(most)} or {last}")
     cube, sites, gaps = cube[:, usable], sites[usable], gaps[:, usable, None]

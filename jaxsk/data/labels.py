@@ -37,7 +37,8 @@ def replicate_numbers(
     if labels.inferred_type == "string":
         text = labels.str.strip()
         labels = _interpret(text.where(~(text.str.lower().isin(MISSING_TEXT) | text.isin(missing))))
-    if (coded := labels.astype(object).isin(missing)).any():
+    coded = labels.astype(object).isin(missing)
+    if coded.any():
         labels = labels.where(~coded)
     merged, labels = pd.factorize(labels, sort=labels.dtype.kind in "biufmM")
     if labels.dtype.kind == "f" and np.all((np.abs(labels) < 2**53) & (np.floor(labels) == labels)):

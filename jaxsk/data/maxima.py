@@ -69,7 +69,8 @@ def block_maxima(
     )
     counts = groups.count()
     is_short = counts.div(np.floor(lengths[counts.index]).clip(1), axis=0) < complete
-    if short := int((is_short & (counts > 0)).to_numpy().sum()):
+    short = int((is_short & (counts > 0)).to_numpy().sum())
+    if short:
         warn(
             f"Left out {counted(short, 'maximum value')} of blocks that have under {complete:.0%} "
             "of their values: lower complete= to keep them, or name a season in months=."

@@ -69,7 +69,8 @@ def _check_calendar(labels: np.ndarray, dates: np.ndarray, name: str) -> None:
 
 def holds_dates(values: Any, na_values: Any) -> bool:
     """Whether text or objects are dates. Whole numbers are, if all are like 20240131."""
-    if (cells := np.asarray(values)).dtype.kind not in "OUTiu":
+    cells = np.asarray(values)
+    if cells.dtype.kind not in "OUTiu":
         return False
     if cells.dtype.kind in "iu" and not np.any((cells > 16_000_000) & (cells < 23_000_000)):
         return False
@@ -123,7 +124,8 @@ def as_duration(value: Any, name: str) -> Float[np.ndarray, "..."]:
         return np.array(value)
     if isinstance(value, int):
         return as_numbers(value, name)
-    if (lags := as_times(value, name)).dtype.kind == "M":
+    lags = as_times(value, name)
+    if lags.dtype.kind == "M":
         raise InputError(f"{name} is a time lag, not a date: give a number, for dates in days.")
     return lags
 
@@ -145,7 +147,8 @@ def _read_dates(labels: np.ndarray, name: str, na_values: Any) -> tuple[np.ndarr
         )
     # A year of two digits is read as one within 50 years of today, which can split a record.
     for k in np.flatnonzero(best > np.datetime64("today") + np.timedelta64(366, "D")):
-        if str(year := readings[0][k].year) not in text[k]:
+        year = readings[0][k].year
+        if str(year) not in text[k]:
             raise InputError(
                 f"{name} has {text[k]!r}, which may be in {year - 100} or in {year}: write every "
                 "year with four digits."

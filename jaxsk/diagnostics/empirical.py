@@ -120,7 +120,8 @@ def bin_edges(bins: Any, max_distance: Any, sites: Sites) -> Float[np.ndarray, "
         if edges.ndim > 1 or len(edges) < 2 or edges[0] < 0 or not np.all(np.diff(edges) > 0):
             raise InputError("bins takes a number, or two or more rising distances from 0 up.")
         return edges
-    if (count := as_count(bins, "bins")) > _MOST_BINS:
+    count = as_count(bins, "bins")
+    if count > _MOST_BINS:
         raise InputError(f"bins={count:,} is too many: give at most {_MOST_BINS:,}.")
     if max_distance is None:
         max_distance = diameter(sites.positions, sites.space) / 3 or float(sites.space.timed)

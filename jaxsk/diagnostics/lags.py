@@ -50,7 +50,8 @@ def _in_reach(lows: Points, highs: Points, low: Any, high: Any, reach: float) ->
 def _leaf_starts(root: Any) -> Iterator[int]:
     nodes = [root]
     while nodes:
-        if (node := nodes.pop()).lesser is None:
+        node = nodes.pop()
+        if node.lesser is None:
             yield node.start_idx
         else:
             nodes += [node.lesser, node.greater]
@@ -90,7 +91,7 @@ class Cone:
         if not axis.ndim and dim == 2:
             axis = np.array([sindg(axis), cosdg(axis)])
         if axis.shape != (dim,) or not np.linalg.norm(axis) > 0:
-            either = "an angle in degrees clockwise from north, or " * (dim == 2)
+            either = "an angle in degrees clockwise from north, or " if dim == 2 else ""
             raise InputError(
                 f"direction is {either}a vector in ({', '.join(sites.coordinates)}), "
                 f"not {direction!r}."

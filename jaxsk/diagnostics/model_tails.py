@@ -76,7 +76,8 @@ def model_tail_dependence(
             estimates = {"chi": limit, "extremal_coefficient": 2 - limit}
         else:
             level = as_level(level)
-            if (chi := _from_density(margin, h, level)) is not None:
+            chi = _from_density(margin, h, level)
+            if chi is not None:
                 estimates, method = coefficients(1 - level, chi * (1 - level)), "density"
             else:
                 estimates, method = _simulated(margin, h, level, key, draws), "simulation"

@@ -110,9 +110,11 @@ def find_replicate(labels: tuple[Any, ...] | None, count: int, replicate: Any) -
     """The position of a replicate that is given by its label or, unless those are numbers, so."""
     known = pd.Index(range(count) if labels is None else list(labels), tupleize_cols=False)
     try:
-        if isinstance(position := known.get_loc(replicate), numbers.Integral):
+        position = known.get_loc(replicate)
+        if isinstance(position, numbers.Integral):
             return int(position)
-        if len(matches := np.arange(count)[position]) == 1:  # such as a day, among times of day
+        matches = np.arange(count)[position]
+        if len(matches) == 1:  # such as a day, among times of day
             return int(matches[0])
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         if (labels is None or known.dtype.kind not in "iuf") and _is_position(replicate, count):

@@ -72,7 +72,8 @@ def cross_validate(
     expect(result, FitResult, "fit(model, data) or as_result(model, data)")
     data = result.data
     splits = make_folds(data.sites, folds, key, holdout, repeats, blocks)
-    if networks := networks_in(Layout.of(result.model, result.fixed)):
+    networks = networks_in(Layout.of(result.model, result.fixed))
+    if networks:
         warn(
             f"The weights of {' and '.join(networks)} have seen most of the held-out values, and "
             "a refit starts from them, so these scores flatter the fit: for fair ones, fit a new "

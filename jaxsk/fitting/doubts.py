@@ -47,7 +47,8 @@ class HeldOutErrors(NamedTuple):
     def faults(self) -> list[str]:
         worse = f"its errors are {self.error:.1f} times those of a plain mean of the nearest values"
         narrow = f"its 90% intervals hold {self.coverage:.0%} of them"
-        return [worse] * self.is_worse + [narrow] * (self.coverage < _LEAST_COVERAGE)
+        holds = {worse: self.is_worse, narrow: self.coverage < _LEAST_COVERAGE}
+        return [fault for fault in holds if holds[fault]]
 
 
 class Findings(NamedTuple):

@@ -43,7 +43,8 @@ def check_fit(problem: Problem, optimum: Optimum, held: tuple[str, ...]) -> FitC
         surface = layout.declarations[name].surface
         if name in held or (surface is not None and not surface.is_parametric):
             continue
-        if side := sides[k]:
+        side = sides[k]
+        if side:
             on_bound[name] = side
             notes.append(f"{label} is on its {side} bound, {values[k]:.4g}.")
         elif independent and name in ("nugget", *correlation):

@@ -49,7 +49,9 @@ def on_rounded_chances(model: Model, data: Data) -> str:
         return ""
     sites = effect_and_exposure(model, data.sites, data.n_replicates)
     count = int(np.sum(normal_scores(model, data.cube[..., 0], *sites) > _ROUNDED))
-    return bool(count) * (
+    if not count:
+        return ""
+    return (
         f" {type(margin).__name__}.cdf is so near 1 at {counted(count, 'value')} that its rounding "
         "makes the likelihood rough: give the class a normal_score, or use a margin with a heavier "
         "tail."
@@ -82,7 +84,7 @@ def _cure(levels: Float[np.ndarray, " levels"], tied: int) -> str:
     if np.array_equal(levels, [0, 1]):
         return "For absence and presence, use Copula(…, margins.Binomial())."
     are_counts = levels[0] >= 0 and np.array_equal(levels, np.round(levels))
-    counts = "For counts, use Copula(…, margins.NegativeBinomial()). " * bool(are_counts)
+    counts = "For counts, use Copula(…, margins.NegativeBinomial()). " if are_counts else ""
     if tied == 0 and levels[0] == 0:
         zeros = "Copula(…, margins.ZeroInflated(margins.Gamma())) or margins.BoxCox()"
         return f"{counts}For amounts with true zeros, use {zeros}."

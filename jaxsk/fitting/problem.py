@@ -247,7 +247,8 @@ class Problem:
         lower, upper = self.box.lower.copy(), self.box.upper.copy()
         for where in (self.layout.slices[name] for name in hold):
             lower[where] = upper[where] = at[where]
-        if (start := self.evaluate(at, objective)) is None:
+        start = self.evaluate(at, objective)
+        if start is None:
             raise _not_finite()
 
         def report(point: Point, slope: float) -> None:

@@ -24,7 +24,8 @@ def find_grid(points: Float[np.ndarray, "points dim"]) -> Grid | None:
         values, position = np.unique(column, return_inverse=True)
         if len(values) < 2:
             continue
-        if (found := _regular(values)) is None:
+        found = _regular(values)
+        if found is None:
             return None
         nodes, step = found
         axes.append((nodes[position], int(nodes[-1]) + 1, step, k))

@@ -33,7 +33,8 @@ def build_posterior(
     checkpoint = None if checkpoint is None else Checkpoint(**checkpoint)
     posterior = ExtremesPosterior(**fields, states=States(**states), checkpoint=checkpoint)
     check_types(posterior, _TYPES | {"entries": np.ndarray})
-    model: Any = bind_to_data(posterior.model, data := posterior.data)
+    data = posterior.data
+    model: Any = bind_to_data(posterior.model, data)
     check_model(model, data, autoregressive=False)
     (chains, draws, size), (rows, sigma, *_) = posterior.entries.shape, posterior.states
     cells = len(rows), data.n_replicates, model.knots if model.is_partitioned else 1

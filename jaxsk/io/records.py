@@ -162,13 +162,15 @@ class Decoder:
 
     def _class(self, record: dict[str, Any]) -> type:
         if "own_class" in record:
-            if (name := record["own_class"]) not in self._own:
+            name = record["own_class"]
+            if name not in self._own:
                 raise Refusal(
                     f"uses the class {name!r:.60}, which is not part of jaxsk: define or import "
                     f"it in Python, and give it to load(path, classes=[…])"
                 )
             return self._own[name]
-        if (name := record["class"]) not in self._built_in:
+        name = record["class"]
+        if name not in self._built_in:
             raise Refusal(f"uses the class {name!r:.60}, which this release lacks: upgrade jaxsk")
         return self._built_in[name]
 

@@ -112,7 +112,8 @@ def load(path: Any, classes: Iterable[Any] = (), *, max_bytes: int | None = None
 
 
 def _rebuild(manifest: dict[str, Any], arrays: dict[str, np.ndarray], own: list[type]) -> Any:
-    if (kind := manifest["kind"]) not in ("fit", "auto", "extremes"):
+    kind = manifest["kind"]
+    if kind not in ("fit", "auto", "extremes"):
         raise Refusal(f"holds a result of kind {kind!r:.40}, new to this release: upgrade jaxsk")
     try:
         # The data gave their warnings when they were first read.

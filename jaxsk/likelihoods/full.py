@@ -213,7 +213,8 @@ def _gaussian_along(
 
 def _without_copies(data: Data) -> Data:
     """Blanks the repeats of a variable if all agree: the likelihood would have no maximum."""
-    if (first := first_equal(data.sites.points)) is None:
+    first = first_equal(data.sites.points)
+    if first is None:
         return data
     cube, is_later = data.cube, (first != np.arange(len(first)))[:, None]
     repeats = is_later & ~np.isnan(cube + cube[:, first])

@@ -69,7 +69,8 @@ class Mixed(PairRule):
         far = joiner.pairs()
         keys, first = np.unique(_keys(far, data), return_index=True)
         far = far[first[~np.isin(keys, _keys(near, data))]]
-        if (weight := getattr(self.near, "weight", None)) is not None and len(far):
+        weight = getattr(self.near, "weight", None)
+        if weight is not None and len(far):
             # Taken together, since the function may give every far pair a weight of 0.
             return _joined(near, far).with_weights(weight)
         return _joined(near, far)

@@ -212,7 +212,8 @@ class Nearest(PairRule):
         if count + estimate - 4 * error > self.max_pairs:
             raise _too_many(self, f"about {count + estimate:,.0f}", advice)
         for a, b in nearest_pairs(places, k, HostShard()):
-            if (count := count + int(loads[a] @ loads[b])) > self.max_pairs:
+            count = count + int(loads[a] @ loads[b])
+            if count > self.max_pairs:
                 raise _too_many(self, f"at least {count:,}", advice)
 
     def __repr__(self) -> str:
@@ -284,7 +285,8 @@ def _gather(
 
 
 def _finish(rule: Cutoff | Nearest, pairs: Pairs, places: Places) -> Pairs:
-    if coincident := places.count_coincident():
+    coincident = places.count_coincident()
+    if coincident:
         warn(
             f"Left out {counted(coincident, 'pair')} at distance 0, from duplicate rows at the "
             + (

@@ -110,7 +110,8 @@ def estimate_nearest_pairs(places: Places, k: int) -> tuple[float, float]:
         list(_choose(places, batch, k, k + 1, reach))  # for how far each reaches
     share = 1 - (chord[some] <= reach[b[some]]) / 2
     spread = np.hypot(each.std() / each.mean(), share.std() / share.mean())
-    return (count := each.mean() * share.mean()), count * spread / np.sqrt(size)
+    count = each.mean() * share.mean()
+    return count, count * spread / np.sqrt(size)
 
 
 def _choose(

@@ -54,7 +54,8 @@ def variogram(
         sizes = 8 + 40 * np.sqrt(rows["count"] / full["count"].max())
         ax.scatter(rows["distance"], rows["semivariance"], sizes, color, label=label, zorder=3)
         lags = _lags(data, h, time, options.get("direction"))
-        if (curves := fitted(data, "variogram", (i, j), lags)) is not None:
+        curves = fitted(data, "variogram", (i, j), lags)
+        if curves is not None:
             label = fitted_label(data)
             is_new = label not in ax.get_legend_handles_labels()[1]
             ax.plot(h, np.atleast_2d(curves).mean(0), color=FITTED, label=label if is_new else None)
@@ -86,11 +87,13 @@ def _describe(frame: pd.DataFrame, options: dict[str, Any], time: Any) -> str:
     if time is not None and time > frame["time_lag"].iloc[0]:
         return f"time lag {time:.3g}"
     words = ["robust" if options.get("estimator") == "robust" else "empirical"]
-    if (direction := options.get("direction")) is not None:
+    direction = options.get("direction")
+    if direction is not None:
         words.append(f"along {direction}" if np.ndim(direction) else f"{direction}° from north")
     if frame.attrs["sites_used"] < frame.attrs["sites"]:
         words.append(f"{frame.attrs['sites_used']:,} random sites")
-    if empty := int(frame["empty"].sum()):
+    empty = int(frame["empty"].sum())
+    if empty:
         words.append(counted(empty, "empty bin"))
     return ", ".join(words if time is None else [*words, f"time lag {time:.3g}"])
 

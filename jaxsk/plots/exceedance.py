@@ -51,7 +51,8 @@ def exceedance(
     if average and replicate is not None:
         raise InputError("Give replicate= for one replicate or average=True for all, not both.")
     chances = prediction.exceedance(above)
-    if averaged := average and chances.ndim > 1 + (prediction.variables is not None):
+    averaged = average and chances.ndim > 1 + (prediction.variables is not None)
+    if averaged:
         chances = np.broadcast_to(chances.mean(axis=0), chances.shape)
     colors: dict[str, Any] = {"color": FITTED}
     if len(view.where) == 2:

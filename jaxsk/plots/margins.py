@@ -70,7 +70,8 @@ def histogram(
         return ax
     gaussian = np.exp(-(((z - values.mean()) / values.std()) ** 2) / 2) / np.sqrt(2 * np.pi)
     ax.plot(z, gaussian / values.std(), "--", color=REFERENCE, lw=1, label="Gaussian, same moments")
-    if (density := fitted(data, "logpdf", (k,), z)) is not None:
+    density = fitted(data, "logpdf", (k,), z)
+    if density is not None:
         ax.plot(z, np.exp(density), color=FITTED, label=fitted_label(data))
     ax.set(xlabel=residual_label(data, k), ylabel="density", ylim=(0, 1.2 * ax.get_ylim()[1]))
     add_legend(ax, "upper left" if np.median(values) > z.mean() else "upper right")

@@ -100,7 +100,8 @@ def draw_surface(ax: Axes, where: Coordinates, values: Column, label: str, **sty
     seen = ~np.isnan(values)
     style = _colors(values[seen], style) | {"rasterized": len(x) > 5000} | style
     artist: Any
-    if mesh := _as_mesh(x, y, values):
+    mesh = _as_mesh(x, y, values)
+    if mesh:
         artist = ax.pcolormesh(*mesh, shading="nearest", **style)
     else:
         points: Any = {"s": marker_area(int(seen.sum())), "linewidths": 0} | style

@@ -139,7 +139,8 @@ def _draw(
     level, full, is_first = frame.attrs["level"], frame[~frame["empty"]], not ax.collections
     colors = (DATA, FITTED, REFERENCE) if is_first else (f"C{len(ax.collections) + 1}",) * 3
     label = f"empirical, {level:g} quantile"
-    if empty := int(frame["empty"].sum()):
+    empty = int(frame["empty"].sum())
+    if empty:
         label += f", {counted(empty, 'empty bin')}"
     sizes = 8 + 40 * np.sqrt(full["exceedances"] / full["exceedances"].max())
     ax.scatter(full[along], full[measure], sizes, color=colors[0], label=label, zorder=3)

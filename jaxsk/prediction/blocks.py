@@ -85,7 +85,7 @@ def predict_blocks(
         warn(doubt)
     notes = (
         "Each value is the mean over a block.",
-        *[_BEST_ALONE] * (given is not result),
+        *([_BEST_ALONE] if given is not result else []),
         *given.doubts,
     )
     whole = slice(0, len(found.places)), dataclasses.replace(prediction, notes=notes)

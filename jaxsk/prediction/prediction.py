@@ -180,7 +180,9 @@ class Prediction:
             for k, prefix in enumerate(prefixes)
             for name, values in fields.items()
         }
-        columns = [(n + "_" * (n in results), column) for n, column in sites.columns(count)]
+        columns = [
+            (n + ("_" if n in results else ""), column) for n, column in sites.columns(count)
+        ]
         if replicates is not None:
             columns.insert(0, ("replicate", pd.Series(replicates).repeat(len(sites)).to_numpy()))
         return make_frame([*columns, *results.items()])
@@ -274,7 +276,8 @@ def as_levels(values: Any, name: str) -> Values:
 
 def as_chances(values: Any, name: str) -> Values:
     chances = as_levels(values, name)
-    if np.any(outside := (chances < 0) | (chances > 1)):
+    outside = (chances < 0) | (chances > 1)
+    if np.any(outside):
         raise InputError(
             f"{name} has {chances[outside].flat[0]:g}: give chances from 0 to 1, such as 0.95."
         )

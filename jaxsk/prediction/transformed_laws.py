@@ -83,7 +83,8 @@ def gaussian_pair(model: Model, data: Data, patterns: list[Entries]) -> tuple[Mo
     cube = np.full(data.cube.shape, np.nan)
     for entries in patterns:
         g = as_gaussian(model, entries.values - entries.effects)[0]
-        if beyond := int(np.sum(~np.isfinite(g))):
+        beyond = int(np.sum(~np.isfinite(g)))
+        if beyond:
             raise InputError(
                 f"The data hold {counted(beyond, 'value')} that this {type(model).__name__} "
                 "cannot take: fit it to these data, or leave such values out."

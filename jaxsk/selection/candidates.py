@@ -76,8 +76,8 @@ class Choice(NamedTuple):
 
     @property
     def dependence(self) -> str:
-        varying = f"{self.varying} varying " * bool(self.varying)
-        return varying + "anisotropic " * self.is_anisotropic + self.correlation
+        varying = f"{self.varying} varying " if self.varying else ""
+        return varying + ("anisotropic " if self.is_anisotropic else "") + self.correlation
 
 
 def read_kind(data: Data, stated: Any) -> Kind:
@@ -113,8 +113,8 @@ class Candidates:
     @property
     def margins(self) -> list[str]:
         values, is_large = self._values, len(self._values) >= _FOR_SHAPES
-        real = ["Gaussian"] + ["Tukey g-and-h"] * is_large
-        positive = ["log-normal", "gamma"] + ["Box-Cox"] * is_large
+        real = ["Gaussian"] + (["Tukey g-and-h"] if is_large else [])
+        positive = ["log-normal", "gamma"] + (["Box-Cox"] if is_large else [])
         # Small concentrations lie between 0 and 1 too, but stay clear of 1.
         may_exceed_one = values.max() < 0.5
         match self.kind:
@@ -231,7 +231,7 @@ def _slopes(sites: Sites, has_covariates: bool) -> dict[str, np.ndarray]:
             del columns["lon"]
     known = Trends(sites).axes.values() if has_covariates else ()
     return {
-        axis + "_" * (axis in sites.table.columns()): column
+        axis + ("_" if axis in sites.table.columns() else ""): column
         for axis, column in columns.items()
         if axis not in known and np.ptp(column) > 0
     }

@@ -180,7 +180,9 @@ class AutoResult:
 
     def _on_values(self) -> str:
         data = self.data
-        limits = f" Of them, {data.n_censored:,} are known only as limits." * bool(data.n_censored)
+        limits = (
+            f" Of them, {data.n_censored:,} are known only as limits." if data.n_censored else ""
+        )
         return (
             f"The {data.n_observed:,} values of {data.name!r}, at "
             f"{counted(len(data.sites), 'site')}, {_KINDS[self.kind]}.{limits}"

@@ -33,7 +33,8 @@ class GaussianFields:
         self._kernel, self._setting = kernel, (points, space, method, neighbors)
         self.points = points[:, : space.dim]
         self._place, self.shape = None, (len(points), kernel.count)
-        if (first := first_equal(points)) is not None:
+        first = first_equal(points)
+        if first is not None:
             distinct, self._place = np.unique(first, return_inverse=True)
             points = points[distinct]
         self.sampler = make_sampler(kernel, points, space, method, neighbors)

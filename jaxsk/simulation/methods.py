@@ -76,7 +76,8 @@ def _named_circulant(
         )
     room = machine_memory() / (_BYTES_A_CELL * kernel.count**2)
     cells = min(max(4 * _CELLS_A_PLACE * len(points), 2**24), room)
-    if embedded := Circulant.embed(kernel, grid, space, cells):
+    embedded = Circulant.embed(kernel, grid, space, cells)
+    if embedded:
         return embedded
     sampler = make_sampler(kernel, points, space, "auto", neighbors)
     warn(

@@ -249,7 +249,8 @@ def skew_student_pair_logpdf(
 def for_each_pair(function: Callable[..., Scalar], *values: Array) -> Array:
     """A function of numbers, broadcast over arrays a chunk at a time."""
     integral, shape = jnp.vectorize(function), jnp.broadcast_shapes(*map(jnp.shape, values))
-    if (size := math.prod(shape)) <= _CHUNK:
+    size = math.prod(shape)
+    if size <= _CHUNK:
         return integral(*values)
     # The last chunk is filled with copies, so that the loop's body is compiled once.
     columns = (jnp.broadcast_to(value, shape).ravel() for value in values)

@@ -88,7 +88,7 @@ class Surface(Varying):
         shape = jnp.shape(self.coefficients)
         size = shape[-1] if shape and not self.columns else self.size_for(len(self.columns or ()))
         if shape != (size,):
-            labels = ", ".join(self.labels(size)[:12]) + ", …" * (size > 12)
+            labels = ", ".join(self.labels(size)[:12]) + (", …" if size > 12 else "")
             raise InputError(
                 f"{self.title} has coefficients of shape {shape}: give {size:,} ({labels})."
             )

@@ -79,7 +79,8 @@ def from_refits(estimate: Estimate, key: Any, draws: int, bar: Progress) -> Unce
     fields = SimulatedData(estimate.problem.model, estimate.problem.data)
     truth, refits, sides, scores, optimism = fields.model.params, [], [], [], _Optimism()
     for k, data in enumerate(fields.draw(key, draws)):
-        if found := refit(estimate.result, fields.model, data, devices=estimate.devices):
+        found = refit(estimate.result, fields.model, data, devices=estimate.devices)
+        if found:
             problem, optimum = found
             refits.append(problem.restore(optimum.params).params)
             sides.append(problem.box.sides(optimum.point.at))
@@ -140,7 +141,8 @@ def _recentred(
     shift = 1 / layout.vector(estimate.params)[which] - 1 / layout.vector(truth)[which]
     table[:, which] = 1 / np.clip(1 / table[:, which] + shift, box.lower[which], box.upper[which])
     for name, where in layout.slices.items():
-        if period := layout.declarations[name].period:
+        period = layout.declarations[name].period
+        if period:
             table[:, where] -= period * np.round((table[:, where] - truth[name]) / period)
     return table
 

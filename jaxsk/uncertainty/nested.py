@@ -94,7 +94,8 @@ def wald_test(uncertainty: Uncertainty, /, **values: Any) -> NestedTest:
             "likelihood_ratio_test(smaller, larger, key=key)."
         )
     for name, where in layout.slices.items():
-        if period := layout.declarations[name].period:
+        period = layout.declarations[name].period
+        if period:
             null[where] -= period * np.round((null[where] - estimates[where]) / period)
     entries = list(zip(links_of(result), estimates, null, strict=True))
     change = np.array([(g(a) - g(b)) / g.slope(a) for g, a, b in entries])[tested]
@@ -235,11 +236,13 @@ def _nesting(smaller: FitResult, estimate: Estimate) -> tuple[Mask, str | None]:
     unnested = "The smaller model is not the larger at some values of its parameters"
     if null is None or tested.sum() != layout.size - len(free):
         return tested, unnested
-    if obstacle := _obstacle(estimate, null, tested):
+    obstacle = _obstacle(estimate, null, tested)
+    if obstacle:
         return tested, obstacle
     if estimate.has_jumps:
         return tested, "The likelihood jumps in loc and beta"
-    if on_bound := [*smaller.on_bound, *larger.on_bound]:
+    on_bound = [*smaller.on_bound, *larger.on_bound]
+    if on_bound:
         return tested, f"An estimate of {on_bound[0]} is on a bound"
     loglik = estimate.problem.objective(estimate.problem.shift(null)).loglik
     return tested, None if math.isclose(

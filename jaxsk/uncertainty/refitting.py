@@ -42,4 +42,4 @@ def count_failures(done: int, draws: int, least: int) -> list[str]:
         raise InputError(f"{message}: fix a parameter that the data hardly determine.")
     if done < 0.9 * draws:
         warn(f"{message}, and the rest may not be typical.")
-    return [f"{message}, and are left out."] * (done < draws)
+    return [f"{message}, and are left out."] if done < draws else []

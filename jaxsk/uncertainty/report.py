@@ -91,7 +91,8 @@ def _undetermined(found: Uncertainty) -> list[str]:
 def _on_bounds(found: Uncertainty) -> list[str]:
     notes = []
     for name, lower, upper in zip(found.names, *found.ends(0.95), strict=True):
-        if side := found.on_bound.get(name):
+        side = found.on_bound.get(name)
+        if side:
             claim = f"below {upper:.3g}" if side == "lower" else f"above {lower:.3g}"
             rest = f": read its interval, not its error. It is {claim} with 95% confidence"
             notes.append(f"{name} is on its {side} bound{rest * (name not in found.undetermined)}.")

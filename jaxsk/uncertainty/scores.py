@@ -90,7 +90,8 @@ def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
     """The spread of the replicates' own scores. Very many are summed in runs first."""
     data, pairs = estimate.problem.data, estimate.pairs
     used = np.flatnonzero(np.sum(~np.isnan(data.cube), axis=(1, 2)) > 1)
-    if len(used) < (least := count_unrestrained(estimate.layout) + 2):
+    least = count_unrestrained(estimate.layout) + 2
+    if len(used) < least:
         raise InputError(
             f"method='replicates' needs at least {least} replicates, and better {FEW}, but the "
             f"data have {len(used)}: use method='simulate'."
@@ -111,7 +112,7 @@ def from_replicates(estimate: Estimate, bar: Progress) -> Variability:
             )
             bar.update(len(scores) / len(groups))
     J = len(groups) * np.atleast_2d(np.cov(scores * estimate.slope(), rowvar=False))
-    notes = [f"With only {len(used)} replicates the errors are rough."] * (len(used) < FEW)
+    notes = [f"With only {len(used)} replicates the errors are rough."] if len(used) < FEW else []
     return Variability(J, len(groups) - 1, counted(len(used), "replicate"), notes)
 
 

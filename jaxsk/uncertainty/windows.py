@@ -45,7 +45,8 @@ def from_windows(estimate: Estimate, bar: Progress) -> Variability:
     width = _width(squares, shares, reach if space.timed else space.chord(reach))
     kernel = np.exp(-squares / width**2)
     overlap = shares @ kernel @ shares
-    if (windows := 1 / overlap) < _LEAST_WINDOWS:
+    windows = 1 / overlap
+    if windows < _LEAST_WINDOWS:
         raise InputError(
             f"The scores are correlated over {reach:.3g} {data.sites.unit}, which leaves the "
             f"sites room for only {windows:.1f} windows: use method='simulate'."
@@ -55,7 +56,7 @@ def from_windows(estimate: Estimate, bar: Progress) -> Variability:
     J = centred.T @ kernel @ centred / (1 - overlap)
     dof = _dof(kernel, shares)
     rough = f"With only {windows:.0f} windows the errors are rough, and tend to be too small."
-    notes = [rough] * (dof < FEW)
+    notes = [rough] if dof < FEW else []
     source = f"{windows:.0f} windows of radius {width:.3g} {data.sites.unit}"
     return Variability(J, dof, source, notes)
 

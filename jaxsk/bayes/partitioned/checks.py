@@ -18,7 +18,8 @@ _FEW = 20  # values above the threshold
 
 
 def check_model(model: Model, data: Data, autoregressive: bool) -> None:
-    if varying := surfaces_of(model):
+    varying = surfaces_of(model)
+    if varying:
         raise InputError(
             f"fit_extremes takes no surface for {', '.join(varying)}: give numbers, "
             "and covariates for a mean that varies."
@@ -96,14 +97,16 @@ def read_threshold(data: Data, threshold: Any, quantile: Any) -> float:
     if quantile is not None:
         if threshold is not None:
             raise InputError("Give threshold or threshold_quantile, not both.")
-        if not 0 <= (share := _one_number(quantile, "threshold_quantile")) < 1:
+        share = _one_number(quantile, "threshold_quantile")
+        if not 0 <= share < 1:
             raise InputError(f"threshold_quantile is {share:g}: give a share below 1, such as 0.9.")
         level = float(np.quantile(values, share)) if share else -np.inf
     elif threshold is None or (isinstance(threshold, float) and threshold == -np.inf):
         return -np.inf
     else:
         level = _one_number(threshold, "threshold")
-    if not (above := int(np.count_nonzero(values > level))):
+    above = int(np.count_nonzero(values > level))
+    if not above:
         raise InputError(
             f"The threshold {level:g} is at or above all the data, whose largest value is "
             f"{values.max():g}, so that all would be censored: give a lower one, or "
@@ -123,7 +126,8 @@ def read_limit(max_draws: Any, least: int) -> int:
     """The most draws of each chain, for a run that is to have at least so many."""
     if max_draws is None:
         return least
-    if (limit := as_count(max_draws, "max_draws")) < least:
+    limit = as_count(max_draws, "max_draws")
+    if limit < least:
         raise InputError(
             f"max_draws is {limit:,}, but each chain is to have {least:,} draws at least: raise "
             "max_draws, or lower draws."
@@ -140,7 +144,8 @@ def _one_number(value: Any, name: str) -> float:
 
 def check_twins(data: Data, distances: np.ndarray) -> None:
     """For a nugget that is fixed at 0."""
-    if count := int(np.count_nonzero(distances <= data.sites.resolution)):
+    count = int(np.count_nonzero(distances <= data.sites.resolution))
+    if count:
         raise InputError(
             f"{counted(count, 'pair')} of sites share a place, which needs a nugget: leave it "
             "free, or fix it above 0."

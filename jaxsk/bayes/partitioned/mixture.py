@@ -88,12 +88,14 @@ def _quantile(means: Values, sds: Values, p: Values) -> Values:
         with np.errstate(all="ignore"):
             found = ndtri(ndtr(t).mean(axis=0))
             slope = (np.exp((found**2 - t * t) / 2) / sds[:, rest]).mean(axis=0)
-            newton = now - (miss := found - score[rest]) / slope
+            miss = found - score[rest]
+            newton = now - miss / slope
         low[rest], high[rest] = np.where(miss < 0, (now, high[rest]), (low[rest], now))
         # Newton's steps may cycle between modes, so that late ones alternate with halving.
         useful = (newton >= low[rest]) & (newton <= high[rest]) & (step < 8 or step % 2 == 0)
         settled = np.abs(miss) < 1e-7
         x[rest] = np.where(useful, newton, np.where(settled, now, (low[rest] + high[rest]) / 2))
-        if not len(rest := rest[~settled & (x[rest] != now)]):
+        rest = rest[~settled & (x[rest] != now)]
+        if not len(rest):
             break
     return sign * np.where(inside, x, -np.inf)

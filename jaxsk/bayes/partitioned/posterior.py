@@ -167,12 +167,14 @@ class ExtremesPosterior(Draws):
         """Means, intervals and the sampler's checks as text, or as a table in a notebook."""
         data, (chains, draws, _) = self.data, self.entries.shape
         counts = [counted(len(data.sites), "site"), counted(data.n_replicates, "day")]
-        counts += [f"{data.n_missing:,} missing"] * (data.n_missing > 0)
+        if data.n_missing:
+            counts.append(f"{data.n_missing:,} missing")
         if self.threshold is not None:
             censored = f"{self.n_censored:,} of {data.n_observed:,} values"
             counts.append(f"{censored} censored at or below {self.threshold:.6g}")
         heading = [
-            self.model.title + ", and an AR(1) between days" * (self.persistence is not None),
+            self.model.title
+            + (", and an AR(1) between days" if self.persistence is not None else ""),
             f"{data.name}: {', '.join(counts)}",
             f"Posterior: {chains} × {draws:,} draws, after {self.warmup:,} sweeps of warm-up",
         ]
@@ -230,7 +232,8 @@ def go_on(
         notes.append(f"Interrupted after {draws:,} of {goal:,} draws.")
     elif least < limit and posterior.faults():
         notes.append(f"Stopped at the limit of {limit:,} draws: extend() continues the chains.")
-    if faults := [*notes, *posterior.faults()]:
+    faults = [*notes, *posterior.faults()]
+    if faults:
         warn(" ".join(faults))
     return dataclasses.replace(posterior, notes=tuple(notes))
 

@@ -81,7 +81,8 @@ def run_chains(
     try:
         _advance_all(recorders, warmup, warmup + draws, bar)
     except KeyboardInterrupt:
-        if (draws := min(len(recorder.draws) for recorder in recorders)) < LEAST_DRAWS:
+        draws = min(len(recorder.draws) for recorder in recorders)
+        if draws < LEAST_DRAWS:
             raise
     found = [recorder.draws[:draws] for recorder in recorders]
     stats = {

@@ -48,7 +48,8 @@ def suggested(
 def _pairwise_fit(model: Any, data: Data, threshold: float, fixed: tuple[str, ...]) -> FitResult:
     """A fit of the Gaussian field with this correlation, which knows censored values as limits."""
     gaussian = Gaussian(model.latent, **{n: getattr(model, n) for n in ("beta", "nugget")})
-    if np.any(below := data.values <= threshold):
+    below = data.values <= threshold
+    if np.any(below):
         data = Data(np.maximum(data.values, threshold), data.sites, censored=-below.astype(np.int8))
     held = [name for name in fixed if name in gaussian.params and name not in ("loc", "scale")]
     return fit(gaussian, data, fixed=held, progress=False)

@@ -93,7 +93,8 @@ def _prefers_other_sign(prior: Prior, skew: float, leanings: np.ndarray) -> bool
 def _at_end(plan: Plan, state: State, flips: bool) -> State:
     """The state of the model itself, with the sign of its skew kept or else flipped."""
     params, cells = dict(state.params), state.cells
-    if prior := plan.priors.get("loc"):
+    prior = plan.priors.get("loc")
+    if prior:
         at_end = recentred(params | {"mirror": np.array(float(flips))})["loc"]
         is_allowed = prior.lower < at_end < prior.upper
         params["loc"] = np.array(at_end if is_allowed else recentred(params)["loc"])

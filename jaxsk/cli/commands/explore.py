@@ -79,7 +79,8 @@ def _on_margins(data: Data) -> list[str]:
 def _reports(data: Data, bins: dict[str, Any], on_margins: list[str]) -> Iterator[str]:
     unit = data.sites.unit
     figures, heading = moments(data), counted(len(data.sites), "site")
-    heading += f", {data.n_replicates:,} replicates" * (data.n_replicates > 1)
+    if data.n_replicates > 1:
+        heading += f", {data.n_replicates:,} replicates"
     yield _report(heading, figures, [_ON_MOMENTS, *on_margins])
     yield _report(f"Distance to neighbours, in {unit}", neighbor_distances(data), _ON_CUTOFF)
     for name, count in figures[["variable", "count"]].itertuples(index=False):

@@ -88,7 +88,8 @@ def _fit(args: argparse.Namespace, priors: dict[str, Any]) -> ExtremesPosterior:
 
 
 def _extend(args: argparse.Namespace, priors: dict[str, Any]) -> ExtremesPosterior:
-    add_arguments(parser := argparse.ArgumentParser())
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
     defaults = vars(parser.parse_args(["FILE"]))
     for name in defaults.keys() - {"file", "extend", "draws", "max_draws", "prior", "save", "json"}:
         if getattr(args, name) != defaults[name]:

@@ -81,7 +81,7 @@ def _keywords(args: argparse.Namespace, result: Any) -> dict[str, Any]:
         return predicting.keywords(args) | noise | {"uncertainty": "trend" if args.trend else None}
     is_posterior = isinstance(result, ExtremesPosterior)
     names = ["draws", "method", "neighbors", "spread", "particles"]
-    for name in names + ["no_noise", "trend"] * is_posterior:
+    for name in names + (["no_noise", "trend"] if is_posterior else []):
         if getattr(args, name) is not None and getattr(args, name) is not False:
             other = "a posterior" if is_posterior else "what `jaxsk map` saved"
             raise InputError(f"--{name.replace('_', '-')} is for a fit: leave it out for {other}.")

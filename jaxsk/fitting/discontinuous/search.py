@@ -129,7 +129,8 @@ class _Search:
             seen[k] = self.visit(origin + places[k] * direction, start, self._rough).optimum
             return seen[k].loglik
 
-        look(first := int(np.abs(places).argmin()))
+        first = int(np.abs(places).argmin())
+        look(first)
         hopeless = 0.03 * self._objective.weight + 8 * size
         for sign in (-1, 1):
             k = first
@@ -170,7 +171,7 @@ class _Search:
             points, lags = explore(
                 planes.band(centre.at, radius, self._params), quadratic, radius, self._directions
             )
-            tried += [centre.at] * centre.is_clear
+            tried += [centre.at] if centre.is_clear else []
             fresh = 0
             for at in points[lags < 2 * self._unit]:
                 if fresh < 3 and all(np.abs(at - old).max() > 0.1 / self._n_rows for old in tried):
@@ -242,7 +243,8 @@ class _Search:
         at = box.encode(params)
         margin = np.minimum(box.stride / 10, (box.upper - box.lower) / 2)
         close = np.minimum(at - box.lower, box.upper - at) < margin / 10
-        if not (close := close & ~self._held).any():
+        close = close & ~self._held
+        if not close.any():
             return params
         inner = np.where(close, np.clip(at, box.lower + margin, box.upper - margin), at)
         here, there = (problem.evaluate(each, problem.pilot) for each in (at, inner))

@@ -84,7 +84,8 @@ class Solution:
         for step in range(_MOST_STEPS + 1):
             whitened = self._whitening @ residuals
             square = np.einsum("nr,nr->r", whitened, whitened)
-            if (gains := square < least).any():
+            gains = square < least
+            if gains.any():
                 best[:, gains], least[gains], last_gain = x[:, gains], square[gains], step
             is_active = least > _TOLERANCE**2
             if not is_active.any() or step - last_gain > _PATIENCE or step == _MOST_STEPS:
