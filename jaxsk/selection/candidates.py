@@ -17,6 +17,7 @@ from jaxsk.geometry.longitudes import in_one_piece
 from jaxsk.gis.extra import is_installed
 from jaxsk.models import Copula, Gaussian, Model, TukeyGH
 from jaxsk.prediction.targets import without_covariates
+from jaxsk.selection.gaps import is_grid_with_gaps
 from jaxsk.surfaces import Linear, Smooth
 
 _WIDEST_REGION = 6500.0  # km, across which a projection keeps lengths within about 5%
@@ -168,6 +169,8 @@ class Candidates:
         is_exact = data.censored is None and self.kind in (Kind.REAL, Kind.POSITIVE, Kind.SHARES)
         is_flat = len(coordinates) <= 2 and np.ptp(coordinates.get("lon", [0])) < 180
         if not (is_exact and is_flat and self._values.all()) or data.sites.covariates.ndim == 3:
+            return []
+        if is_grid_with_gaps(data):  # what wins a little between near sites can lose more in those
             return []
         return [way for way, fewest in _FOR_VARYING.items() if len(data.sites) >= fewest]
 

@@ -24,16 +24,22 @@ def is_large(result: FitResult) -> bool:
     return len(result.data.sites) > LARGE and not has_intervals(result.model, result.data)
 
 
+def is_grid_with_gaps(data: Data) -> bool:
+    """Whether the data are a large planar grid, with gaps in which predictions can be tried."""
+    if len(data.sites) <= LARGE or data.sites.radius is not None or data.n_replicates > 1:
+        return False
+    hidden = _under_shifted_gaps(_observed(data))
+    return bool(hidden.sum() >= _FEWEST_TARGETS and 1 - hidden.mean() >= _LEAST_KEPT)
+
+
 def all_data_do_better(result: FitResult, rng: np.random.Generator) -> bool:
     """Hides the sites under a shifted copy of the grid's own gaps, and predicts them both ways."""
-    data = result.data
-    is_quick = result.model.latent.is_stationary and data.sites.radius is None
-    if not (is_quick and is_large(result) and data.n_replicates == 1):
+    if not (
+        result.model.latent.is_stationary and is_large(result) and is_grid_with_gaps(result.data)
+    ):
         return False
-    data = data.at(~np.isnan(data.cube).all(axis=(0, 2)))
+    data = _observed(result.data)
     hidden = _under_shifted_gaps(data)
-    if hidden.sum() < _FEWEST_TARGETS or 1 - hidden.mean() < _LEAST_KEPT:
-        return False
     held = data.at(np.sort(rng.permutation(np.flatnonzero(hidden))[:_TARGETS]))
 
     def crps(neighbors: Any) -> float:
@@ -43,6 +49,10 @@ def all_data_do_better(result: FitResult, rng: np.random.Generator) -> bool:
 
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         return crps("all") < (1 - _CLEAR_GAIN) * crps(SPREAD)
+
+
+def _observed(data: Data) -> Data:
+    return data.at(~np.isnan(data.cube).all(axis=(0, 2)))
 
 
 def _under_shifted_gaps(data: Data) -> Bool[np.ndarray, " sites"]:

@@ -113,4 +113,5 @@ def test_auto_takes_all_the_data_only_where_they_fill_gaps_better(has_gap, monke
     model = sk.Gaussian(sk.Exponential(8.0), nugget=0.2)
     data = sk.simulate(model, sk.Sites(x=x[is_kept], y=y[is_kept]), key=jax.random.key(0))
     result = sk.fit(model, data)
+    assert gaps.is_grid_with_gaps(data) == has_gap
     assert gaps.all_data_do_better(result, np.random.default_rng(0)) == has_gap
