@@ -96,7 +96,7 @@ CASES = {"gaussian": sampled, "max-stable": max_stable} | {
         sampled, knots=knots, threshold=threshold, autoregressive=bool(suffix)
     )
     for suffix in ("", "-ar")
-    for knots in (5, 10)
+    for knots in (1, 5, 10)
     for threshold in (50, 75)
 }
 

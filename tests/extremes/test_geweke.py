@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from benchmarks.extremes.geweke import Experiment
-from jaxsk.bayes.partitioned import chain, partition_step
+from jaxsk.bayes.partitioned import chain, partition_step, track_step
+from jaxsk.bayes.partitioned.cell_moves import CellMoves
+from jaxsk.bayes.partitioned.relabeling import relabeled
 
 # Of some 40 statistics with 29 degrees of freedom, one exceeds this in 1 test of 250.
 LIMIT = 4.5
@@ -36,6 +38,29 @@ def test_a_broken_step_of_z_is_found(experiment, x64, monkeypatch):
 
     monkeypatch.setattr(partition_step, "draw_proposals", broken)
     assert worst(experiment, 30, 1) > LIMIT
+
+
+def test_a_broken_bend_of_the_tracks_is_found(experiment, x64, monkeypatch):
+    right = track_step.draw_bends
+
+    def broken(*arguments):
+        bends = right(*arguments)
+        return bends._replace(shifts=np.abs(bends.shifts))
+
+    monkeypatch.setattr(track_step, "draw_bends", broken)
+    assert worst(experiment, 30, 1) > LIMIT
+
+
+def test_new_labels_leave_every_site_in_its_cell(experiment, x64):
+    experiment.restart()
+    experiment.renew_data()
+    before, rng = experiment.chain.state, np.random.default_rng(0)
+    after = relabeled(
+        CellMoves(experiment.chain.plan, experiment.chain.observed, before), before, rng
+    )
+    assert not np.array_equal(before.member, after.member)
+    assert np.array_equal(after.member, experiment.members(after.cells.place))
+    assert np.array_equal(*(experiment.margin(each.params, each.cells) for each in (before, after)))
 
 
 def test_an_imputation_that_forgets_the_threshold_is_found(experiment, x64, monkeypatch):

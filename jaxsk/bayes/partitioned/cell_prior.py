@@ -74,11 +74,24 @@ def pull_of_neighbors(
     params: Params, scores: Float[np.ndarray, "knots kinds days"]
 ) -> Float[np.ndarray, "2 knots kinds days"]:
     """The coefficients of ξ and of ξ² in the links of a score ξ to the days before and after."""
-    variance, z, knots = (params[name] for name in PERSISTENCE)
-    phi = np.array([variance, z, *[knots] * (scores.shape[1] - 2)])[:, None]
+    phi = _by_kind(params, scores.shape[1])[:, None]
     padded = np.pad([scores, np.ones_like(scores)], [(0, 0), (0, 0), (0, 0), (1, 1)])
     total, count = padded[..., :-2] + padded[..., 2:]
     return np.array([phi * total, -count * phi**2 / 2]) / (1 - phi**2)
+
+
+def affinities(
+    params: Params, scores: Float[np.ndarray, "knots kinds days"]
+) -> Float[np.ndarray, "links knots knots"]:
+    """The term of the log prior that joins a cell of one day to a cell of the next, if it does."""
+    phi = _by_kind(params, scores.shape[1])
+    return np.einsum("k,ikt,jkt->tij", phi / (1 - phi**2), scores[..., :-1], scores[..., 1:])
+
+
+def _by_kind(params: Params, kinds: int) -> Float[np.ndarray, " kinds"]:
+    """The persistence of v, of u and of each axis of the knot."""
+    variance, z, knots = (params[name] for name in PERSISTENCE)
+    return np.array([variance, z, *[knots] * (kinds - 2)])
 
 
 def _log_gamma(s: Array, h: Array) -> Array:

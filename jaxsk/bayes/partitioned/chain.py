@@ -1,4 +1,4 @@
-"""One Markov chain: its state, its tuning, and the two steps of a sweep."""
+"""One Markov chain: its state, its tuning, and the steps of a sweep."""
 
 from typing import Self
 
@@ -8,10 +8,14 @@ from jaxtyping import Float
 from jaxsk._core.errors import InputError
 from jaxsk._core.layout import Params
 from jaxsk.bayes.partitioned import cholesky
+from jaxsk.bayes.partitioned.cell_moves import CellMoves
+from jaxsk.bayes.partitioned.cell_prior import is_linked
 from jaxsk.bayes.partitioned.hamiltonian import hamiltonian_step, log_posterior
 from jaxsk.bayes.partitioned.partition_step import partition_step
 from jaxsk.bayes.partitioned.plan import Plan
+from jaxsk.bayes.partitioned.relabeling import relabeled
 from jaxsk.bayes.partitioned.state import Cells, State, sampler_params
+from jaxsk.bayes.partitioned.track_step import track_step
 from jaxsk.bayes.partitioned.tuning import StepAndMass, Visit
 from jaxsk.models.families.partitioned.region import nearest_knot
 
@@ -58,7 +62,11 @@ class Chain:
         rates: dict[str, float] = {}
         self.sweeps += 1
         if plan.knots > 1:
-            self.state, rates = partition_step(plan, self.observed, self.state, rng)
+            moves = CellMoves(plan, self.observed, self.state)
+            self.state, rates = partition_step(plan, moves, self.state, rng)
+            if is_linked(self.state.params):
+                self.state = relabeled(moves, self.state, rng)
+                self.state, rates["tracks"] = track_step(plan, moves, self.state, rng)
         self.state, chance, visit = hamiltonian_step(
             plan, self.observed, self.state, self.tuning, rng, is_warmup
         )

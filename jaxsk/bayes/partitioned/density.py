@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsk.bayes.partitioned import cell_prior
+from jaxsk.bayes.partitioned.cell_whitening import Series, from_innovations, to_innovations
 from jaxsk.bayes.partitioned.coordinates import Shapes, unflatten
 from jaxsk.bayes.partitioned.innovations import RootSlope, field_density
 from jaxsk.bayes.partitioned.priors import Priors, log_prior
@@ -49,21 +50,26 @@ def log_density(
     observed: CensoredData,
     unit: Float[Array, "knots axes days"],
     member: Int[Array, "sites days"],
+    precision: Series,
     root: Matrix,
     flat: Flat,
     latents: Latents,
 ) -> Density:
-    """The density at these parameters and latents. `by_params` holds the factor `root` fixed."""
+    """The density at these parameters and latents. `by_params` holds the factor `root` fixed.
+
+    `precision` is what `cell_whitening` takes the data to give the cells.
+    """
     eta, own = jnp.split(latents, [len(root)])
     in_cell = member == jnp.arange(len(unit))[:, None, None]
     counts = jnp.sum(in_cell & observed.seen, axis=1)
 
     def margin(flat: Flat, own: Latents) -> tuple[tuple[Array, Grid], Cells]:
         params = unflatten(shapes, flat)
-        log_a, u, prior = cell_prior.from_coordinates(params, own, unit)
+        series, log_jacobian = from_innovations(params, precision, own)
+        log_a, u, prior = cell_prior.from_coordinates(params, series, unit)
         cells = Cells(jnp.exp(log_a), u, unit, unit)
         limits = standardize(observed.level, observed, params, cells, member)
-        prior += log_prior(priors, recentred(params))
+        prior += log_prior(priors, recentred(params)) + log_jacobian
         return (prior + jnp.sum(counts * log_a), limits), cells
 
     found: Any = jax.vjp(margin, flat, own, has_aux=True)  # type: ignore[call-overload]
@@ -76,14 +82,15 @@ def log_density(
     )
 
 
-def to_latents(observed: CensoredData, state: State) -> Latents:
+def to_latents(observed: CensoredData, state: State, precision: Series) -> Latents:
     """The coordinates of a state's imputed values and cells."""
     margin = observed, state.params, state.cells, state.member
     g, limits = standardize(state.values, *margin), standardize(observed.level, *margin)
     e = state.whitener @ g
     bound = e + (limits - g) * jnp.diag(state.whitener)[:, None]
     eta = loosen(e, bound, observed.censored)
-    return jnp.vstack([eta, cell_prior.to_coordinates(state.params, state.cells)])
+    series = cell_prior.to_coordinates(state.params, state.cells)
+    return jnp.vstack([eta, to_innovations(state.params, precision, series)])
 
 
 def to_values(observed: CensoredData, member: Array, root: Matrix, density: Density) -> Grid:

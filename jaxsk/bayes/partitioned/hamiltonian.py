@@ -29,18 +29,22 @@ _LEAST_PIVOT = 0.05  # of the Cholesky factor, for a gradient in single precisio
 class _Target:
     """The log posterior density as a function of the coordinates, at a state's partitions."""
 
-    def __init__(self, plan: Plan, observed: CensoredData, state: State) -> None:
+    def __init__(
+        self, plan: Plan, observed: CensoredData, state: State, precision: np.ndarray
+    ) -> None:
         self._plan, self._observed, self._state = plan, observed, state
         self._is_root_free = any(name in plan.priors for name in plan.correlation_names)
         self._flat = plan.coordinates.flatten(state.params)
         self._matrix, self._root = state.correlation, state.root
-        self._partitions = jax.device_put((state.cells.unit, state.member))
+        self._partitions = jax.device_put((state.cells.unit, state.member, precision))
+        self._precision = precision
         self.start = plan.coordinates.position(self._flat)
         _, self._slopes, self._bends = plan.coordinates.values(self.start)
 
     def latents(self) -> np.ndarray:
         """The coordinates of the state's imputed values and cells."""
-        return np.asarray(self._plan.compiled(density.to_latents)(self._observed, self._state))
+        to_latents = self._plan.compiled(density.to_latents)
+        return np.asarray(to_latents(self._observed, self._state, self._precision))
 
     def move_to(self, x: Vector, distances: Distances) -> None:
         """Sets the shared parameters, and factors their correlation matrix."""
@@ -90,7 +94,8 @@ class _Target:
 
 def log_posterior(plan: Plan, state: State) -> float:
     """The log density of a state's coordinates."""
-    target = _Target(plan, plan.observed, state)
+    no_precision = np.zeros((2 * plan.knots, state.values.shape[1]))
+    target = _Target(plan, plan.observed, state, no_precision)
     return target.value(target.at(target.latents()))
 
 
@@ -118,7 +123,7 @@ def hamiltonian_step(
     half = short / 2
     duration = (_DURATION if has_cells else _DURATION / 2) * rng.uniform(0.35, 1.15)
     with np.errstate(all="ignore"):  # a trajectory that overflows is refused
-        target = _Target(plan, observed, state)
+        target = _Target(plan, observed, state, tuning.precision(counts))
         x, latents = target.start, target.latents()
         p, q = rng.standard_normal(x.shape), rng.standard_normal(latents.shape)
         before, kinetic = target.value(target.at(latents)), (p @ p + np.sum(q * q)) / 2

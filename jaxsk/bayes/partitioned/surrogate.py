@@ -80,7 +80,7 @@ def walk(
         mirrored = jnp.where(is_unit, moved - 2 * jnp.round(moved / 2), moved)
         moved = jnp.where(is_positive, jnp.abs(mirrored), moved)
         single = moved.astype(jnp.float32)
-        trial = moved, _likelihood(sphere, surrogate, single), _prior(surrogate, single)
+        trial = moved, log_likelihood(sphere, surrogate, single), _prior(surrogate, single)
         take = trial[1] - likelihood + (trial[2] - prior) + proposal.exponentials > 0
         carry = tuple(jnp.where(take, new, old) for new, old in zip(trial, carry, strict=True))
         return carry, (carry[1] + carry[2], take)
@@ -90,7 +90,7 @@ def walk(
     return cells, levels[-1] - levels[0], taken
 
 
-def _likelihood(sphere: Region | None, surrogate: Surrogate, cells: Tiling) -> Daily:
+def log_likelihood(sphere: Region | None, surrogate: Surrogate, cells: Tiling) -> Daily:
     """The log density of η and of the seen values, in one pass through the sites."""
     unit, log_a = cells[:, 2:], cells[:, 0] / 2
     if sphere is None:

@@ -44,8 +44,11 @@ class StepAndMass(NamedTuple):
 
     def cell_steps(self, counts: Int[np.ndarray, "knots days"]) -> Float[np.ndarray, "rows days"]:
         """The steps of the coordinates of σ and of z, for cells that have seen so many values."""
-        masses = 1 + self.stiffness[:, None, None] * _exposure(counts)
-        return np.concatenate(_CELL_STRIDE / np.sqrt(masses))
+        return _CELL_STRIDE / np.sqrt(1 + self.precision(counts))
+
+    def precision(self, counts: Int[np.ndarray, "knots days"]) -> Float[np.ndarray, "rows days"]:
+        """About the precision that so many values give to those coordinates."""
+        return np.concatenate(self.stiffness[:, None, None] * _exposure(counts))
 
 
 def _exposure(counts: Int[np.ndarray, "knots days"]) -> Float[np.ndarray, "2 knots days"]:
