@@ -15,9 +15,10 @@ from jaxsk.plots.surface import at_time, draw_surface, map_coordinates, mark_sit
 from jaxsk.prediction import grid
 from jaxsk.prediction.targets import Targets
 from jaxsk.surfaces.evaluation import site_values
+from jaxsk.surfaces.smooth import flat_note
 
 _CELLS = 120  # along the longer side of a default grid
-_PANEL = 5.0, 4.0  # inches
+_PANEL = 5.6, 4.0  # inches
 
 
 def parameters(
@@ -68,8 +69,13 @@ def parameters(
             maps.append((name, name, where, values[:, 0]))
     axes = _axes(ax, len(maps))
     for each, (name, label, where, values) in zip(axes, maps, strict=True):
+        title = plain(surfaces[name].title)
+        if flat_note(name) in result.notes:
+            # The colours would stretch what its penalty has left into a bold pattern.
+            values = np.where(np.isnan(values), np.nan, np.nanmedian(values))
+            title += ", flat"
         _draw(each, where, values, label, result.data.sites, style)
-        each.set_title(plain(surfaces[name].title))
+        each.set_title(title)
     return axes
 
 

@@ -133,6 +133,9 @@ def _colors(values: Column, style: dict[str, Any]) -> dict[str, Any]:
     low, high = least if least > low - room else low, most if most < high + room else high
     if min(-low, high) > 0.4 * max(-low, high) and "cmap" not in style:
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    if low == high:  # a constant stands in the middle of its colour bar
+        margin = abs(low) / 10 or 1.0
+        low, high = low - margin, high + margin
     ends = [low, high, *(style[end] for end in ("vmin", "vmax") if style.get(end) is not None)]
     return {"cmap": "viridis", "vmin": min(ends), "vmax": max(ends)}
 

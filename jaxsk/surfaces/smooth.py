@@ -22,6 +22,11 @@ _MOST_COEFFICIENTS = 2**16
 _BORDER = 0.15  # beyond each end of an input's range, so that the surface can slope at that end
 
 
+def flat_note(name: str) -> str:
+    """What a fit says of a parameter whose smooth surface it has held flat."""
+    return f"{name} is flat: the data show no clear sign that it varies."
+
+
 class Smooth(Surface):
     """A parameter that varies smoothly by site: a penalised spline of covariates or coordinates.
 

@@ -110,6 +110,12 @@ def test_on_stationary_data_a_smooth_surface_is_flat():
     assert np.ptp(np.log(result.model.at(SITES)["scale"])) < 0.01
     assert any(note.startswith("scale is flat") for note in result.notes)
     assert result.loglik == pytest.approx(sk.fit(PLAIN, stationary_data()).loglik, abs=0.1)
+    (ax,) = sk.plots.parameters(result, names="scale")
+    assert ax.get_title().endswith("flat") and np.ptp(ax.collections[0].get_array()) == 0
+    assert ax.collections[0].norm(np.median(result.model.at(SITES)["scale"])) == pytest.approx(
+        0.5, abs=0.05
+    )
+    plt.close("all")
 
 
 def test_hundreds_of_knots_need_no_matrix(monkeypatch):

@@ -25,6 +25,7 @@ from jaxsk.latent.observations import has_intervals
 from jaxsk.likelihoods.varying.blocks import Blocks
 from jaxsk.likelihoods.varying.objective import VaryingObjective
 from jaxsk.likelihoods.vecchia.terms import VecchiaTerms
+from jaxsk.surfaces.smooth import flat_note
 
 _ENOUGH_HELD = 2000  # values, for the choice of a penalty
 _ROUGH = 1e-2  # the whitened gradient that ends a fit on the way; its square is what it leaves
@@ -115,7 +116,7 @@ class Training:
         problem.set_penalties(problem.penalties | chosen)
         for name, penalty in chosen.items():
             if penalty >= FLAT * problem.penalty_unit(name):
-                self.notes.append(f"{name} is flat: the data show no clear sign that it varies.")
+                self.notes.append(flat_note(name))
 
     def _stop_early(self) -> None:
         """Steps on all the free entries, as far as the held-out score rises."""
