@@ -44,7 +44,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The refusal of a misspelt name, which lists the nearest names and then the choices."""
     names = [str(each) for each in known]
     by_folded = {each.casefold(): each for each in names}
-    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=3, cutoff=0.5)
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=3, cutoff=0.55)
     guess = f" Did you mean {' or '.join(repr(by_folded[c]) for c in close)}?" if close else ""
     choices = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
     return InputError(f"There is no {kind} {name!r}.{guess} The choices are: {choices}.")

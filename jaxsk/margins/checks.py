@@ -14,6 +14,7 @@ from jaxsk._core.errors import InputError
 from jaxsk._core.parameters import is_traced
 from jaxsk.margins.exact import ExactMargin
 from jaxsk.margins.margin import Margin
+from jaxsk.surfaces.evaluation import stationary
 
 _CHANCES = np.array([0.2, 0.5, 0.8])
 _CHECKED: set[Any] = set()
@@ -25,7 +26,7 @@ def check_margin(margin: Margin) -> None:
     if isinstance(margin, ExactMargin) or is_traced(margin) or type(margin) in _CHECKED:
         return
     with own_settings():
-        z, from_cdf, density = map(np.asarray, _probe(margin))
+        z, from_cdf, density = map(np.asarray, _probe(stationary(margin)))
     is_judged = np.isfinite(z) & (z != 0 if margin.has_zeros else True)
     if not np.allclose(density[is_judged], from_cdf[is_judged], rtol=0.02, atol=0):
         raise InputError(

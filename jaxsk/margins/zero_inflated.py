@@ -83,7 +83,7 @@ class ZeroInflated(Margin):
 
     def normal_score(self, z: Numbers) -> Batch:
         z, zero = as_floats(z, self.zero)
-        g = self.margin.normal_score(z)
+        g = self._inner_score(z)
         finite = jnp.clip(g, -far_score(g), far_score(g))
         log_upper = log1p(-zero) + normal_logcdf(-finite)
         is_upper = log_upper < -math.log(2)
@@ -137,6 +137,14 @@ class ZeroInflated(Margin):
     @property
     def title(self) -> str:
         return f"zero-inflated {self._inner.title}"
+
+    def _inner_score(self, z: Batch) -> Batch:
+        """A margin with no zeros is not asked at 0, where a formula's slopes may be NaN."""
+        margin = self.margin
+        if margin.is_discrete or margin.has_zeros:
+            return margin.normal_score(z)
+        score = margin.normal_score(jnp.where(z <= 0, margin.typical, z))
+        return jnp.where(z <= 0, -jnp.inf, score)
 
     def _log_with_zeros(self, log_chance: Batch) -> Batch:
         """log(`zero` + (1 − `zero`)·chance), also where that sum would underflow."""

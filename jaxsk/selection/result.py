@@ -166,7 +166,7 @@ class AutoResult:
         words = [textwrap.fill(each, _WIDTH) for each in self.explanation()]
         refused = [Row(*row) for row in self.rows if Row(*row).remark]
         notes = [f"{row.margin}, {row.trend}, {row.correlation}: {row.remark}" for row in refused]
-        return Report(words, self.shown_table(), notes)
+        return Report(words, self.shown_table(), [*notes, *self.result.notes])
 
     def shown_table(self) -> Table:
         """The candidates that were fitted, rounded for a reader."""
