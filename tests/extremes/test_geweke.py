@@ -63,6 +63,15 @@ def test_new_labels_leave_every_site_in_its_cell(experiment, x64):
     assert np.array_equal(*(experiment.margin(each.params, each.cells) for each in (before, after)))
 
 
+def test_a_start_with_every_sigma_at_the_scale_has_a_density(experiment, x64):
+    """That is where the normal score of σ changes from one tail to the other."""
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        experiment.restart()
+        start = chain.Chain.starting_at(experiment.chain.plan, experiment.chain.state.params, rng)
+        assert np.isfinite(chain.log_posterior(start.plan, start.state))
+
+
 def test_an_imputation_that_forgets_the_threshold_is_found(experiment, x64, monkeypatch):
     step = chain.hamiltonian_step
 

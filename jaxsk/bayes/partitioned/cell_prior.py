@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxsk._core.layout import Params
 from jaxsk.bayes.partitioned.state import ByCell, Cells, Daily
-from jaxsk.special.elementary import log, one_minus_exp
+from jaxsk.special.elementary import log, materialize, one_minus_exp
 
 PERSISTENCE = ("persistence_variance", "persistence_z", "persistence_knots")
 _U_UNIT = 0.7  # gives the coordinate of u a spread near 1
@@ -110,7 +110,8 @@ def _scores(
     params: Params, log_v: ByCell, u: ByCell, unit: Float[Array, "knots axes days"]
 ) -> Float[Array, "knots kinds days"]:
     """Normal scores of v, u and each axis of the knot, each from its nearer tail."""
-    s, x = log_v[..., None, :], u[..., None, :] / math.sqrt(2)
+    # Chains start at s = 0, where two roundings of it would choose different tails.
+    s, x = materialize(log_v[..., None, :]), u[..., None, :] / math.sqrt(2)
     tails = (
         gamma_tail(s, params["df"] / 2),
         jnp.where(x > 0.5, erfc(x), erf(x)),

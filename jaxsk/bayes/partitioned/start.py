@@ -20,6 +20,8 @@ _STARTS = ("pairwise", "quick")
 _SCATTER = 0.5  # between chains, on a log scale or in spreads of the data
 _FARTHEST = 8.0  # a factor from the typical value: a fit may end on a bound, where no chain moves
 _MEAN_Z = 0.85  # over the scale, at a typical df
+# Two cells that trade places each day mimic two that persist. From 0, chains fall into that mode.
+_PERSISTENCE = 0.7
 
 
 def suggested(
@@ -86,7 +88,7 @@ def scattered(
         elif name == "beta":
             value = value + step * sizes.spread / np.hypot(sizes.spread / sizes.slopes, sizes.means)
         elif name.startswith("persistence"):
-            value = value + step / 2
+            value = np.tanh(np.arctanh(_PERSISTENCE) + step / 2)
         elif np.isfinite(floor):
             usual = typical(name, declaration, sizes) - floor
             gap = np.clip(value - floor, usual / _FARTHEST, usual * _FARTHEST)
