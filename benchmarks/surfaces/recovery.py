@@ -10,7 +10,7 @@ import numpy as np
 import jaxsk as sk
 from benchmarks.common import table
 
-SURVEYS, FLAT_SURVEYS = 200, 20
+SURVEYS, FLAT_SURVEYS = 600, 20
 SMOOTHED = ("loc",), ("scale", "lengthscale")
 
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import numpy as np
+
 from jaxsk._core.layout import Params
 from jaxsk._core.modules import surfaces_of
 from jaxsk._core.progress import Progress
@@ -9,12 +11,20 @@ from jaxsk.fitting.discontinuous.blurring import maximize_blurred
 from jaxsk.fitting.discontinuous.search import jumping_names, maximize_over_jumps
 from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.problem import Optimum, Problem
+from jaxsk.fitting.sample_hessian import sample_hessian
 
 
 def find_optimum(
-    problem: Problem, params: Params, hold: tuple[str, ...] = (), bar: Progress | None = None
+    problem: Problem,
+    params: Params,
+    hold: tuple[str, ...] = (),
+    bar: Progress | None = None,
+    curvature: np.ndarray | None = None,
 ) -> Optimum:
-    """The maximum from this start: first of the cheaper pilot likelihood, where there is one."""
+    """The maximum from this start: first of the cheaper pilot likelihood, where there is one.
+
+    `curvature` is as for `Problem.maximize`, and serves the first climb.
+    """
     if jumping_names(problem, hold) and (problem.model.has_margin or surfaces_of(problem.model)):
         return maximize_blurred(problem, params, hold, bar)
     if jumping_names(problem, hold) and problem.model.location_rule.adds:
@@ -27,7 +37,7 @@ def find_optimum(
             return dataclasses.replace(rough, loglik=problem.objective(rough.params).loglik)
         params = rough.params
         problem.choose_terms(params)
-    optimum = _maximize(problem, params, hold, bar)
+    optimum = _maximize(problem, params, hold, bar, curvature)
     flat = tuple(name for name in problem.flat_names(optimum.point) if name not in hold)
     if not flat or optimum.status is Status.INTERRUPTED:
         return optimum
@@ -42,14 +52,26 @@ def find_optimum(
 
 
 def _maximize(
-    problem: Problem, params: Params, hold: tuple[str, ...], bar: Progress | None
+    problem: Problem,
+    params: Params,
+    hold: tuple[str, ...],
+    bar: Progress | None,
+    curvature: np.ndarray | None = None,
 ) -> Optimum:
     if problem.pilot is problem.objective:
-        return problem.maximize(params, hold=hold, progress=bar)
+        return problem.maximize(params, hold=hold, progress=bar, curvature=curvature)
     first = problem.maximize(
-        params, hold=hold, objective=problem.pilot, tolerance=1e-4, progress=bar
+        params,
+        hold=hold,
+        objective=problem.pilot,
+        tolerance=1e-4,
+        progress=bar,
+        curvature=curvature,
     )
     if first.status is Status.INTERRUPTED:
         return dataclasses.replace(first, loglik=problem.objective(first.params).loglik)
-    second = problem.maximize(problem.after_pilot(first.params, hold), hold=hold, progress=bar)
+    is_joint = problem.settings.likelihood.is_joint  # whose information is near its Hessian
+    curvature = None if is_joint else sample_hessian(problem, problem.pilot, first.point)
+    start = problem.after_pilot(first.params, hold)
+    second = problem.maximize(start, hold=hold, progress=bar, curvature=curvature)
     return dataclasses.replace(second, steps=first.steps + second.steps)

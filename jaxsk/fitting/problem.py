@@ -240,8 +240,12 @@ class Problem:
         tolerance: float | None = None,
         most_steps: int = 1000,
         progress: Progress | None = None,
+        curvature: np.ndarray | None = None,
     ) -> Optimum:
-        """Maximises the objective from `params`, with the parameters in `hold` kept as they are."""
+        """Maximises the objective from `params`, with the parameters in `hold` kept as they are.
+
+        `curvature` is a guess at the Hessian of the loss, in the coordinates of the box.
+        """
         objective, at = objective or self.objective, self.box.encode(params)
         tolerance = max(tolerance or self.tolerance, 1e-6 * (self.settings.optimizer is not None))
         lower, upper = self.box.lower.copy(), self.box.upper.copy()
@@ -268,7 +272,7 @@ class Problem:
         renewals = _RENEWALS if is_told and optimizer is None else 0
         point, status, steps = Minimizer(
             lambda at: self.evaluate(at, objective), lower, upper, self.box.stride,
-            tolerance, self._noise, self._ridge, stepper, report, renewals,
+            tolerance, self._noise, self._ridge, stepper, report, renewals, curvature,
         ).run(start, most_steps)  # fmt: skip
         params = self.box.decode(point.at) | {name: params[name] for name in hold}
         return Optimum(params, -point.loss * objective.weight, point, status, steps)

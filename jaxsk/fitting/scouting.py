@@ -12,6 +12,7 @@ from jaxsk.fitting.fit_checks import is_clear
 from jaxsk.fitting.optimizer.minimize import Status
 from jaxsk.fitting.optimum import find_optimum
 from jaxsk.fitting.problem import Optimum, Problem
+from jaxsk.fitting.sample_hessian import sample_hessian
 from jaxsk.likelihoods.pairwise import every_nth
 
 _ROWS, _FEWEST_PAIRS = 3000, 200  # of a sample
@@ -42,7 +43,8 @@ def scouted_optimum(problem: Problem, bar: Progress) -> Optimum | None:
         n_pairs = min(data.n_observed / 2, count * data.n_replicates / step)
         if not is_clear(problem, rough, n_pairs):
             return None
-        optimum = find_optimum(problem, rough.params, bar=bar)
+        curvature = sample_hessian(problem, sample, rough.point)
+        optimum = find_optimum(problem, rough.params, bar=bar, curvature=curvature)
     except InputError:  # a value that the sample lacks may lie outside the support
         return None
     if optimum.status not in (Status.CONVERGED, Status.INTERRUPTED):

@@ -36,7 +36,7 @@ def test_a_clear_fit_takes_less_work(monkeypatch):
     (short, work), (long, more) = both_ways(sk.SkewGaussian, data, monkeypatch)
     assert short.converged
     assert error(numbers(short), numbers(long)) < 1e-7
-    assert work < 0.8 * more
+    assert work < 0.6 * more
 
 
 @pytest.mark.parametrize("family", [sk.SkewGaussian, sk.StudentT])

@@ -50,6 +50,7 @@ class Minimizer:
         report: Called after each step, with the point and its whitened gradient.
         renewals: How many rounds may end early, for a new whitening. That pays where the
             information is near the Hessian; elsewhere L-BFGS needs its memory.
+        curvature: A guess at the Hessian, by which the first round is whitened.
     """
 
     function: Callable[[Vector], Point | None]
@@ -62,6 +63,7 @@ class Minimizer:
     stepper: Callable[[Round], Any] | None = None
     report: Callable[[Point, float], None] = lambda point, slope: None
     renewals: int = 0
+    curvature: Float[np.ndarray, "p p"] | None = None
 
     def run(self, start: Point, most_steps: int = 1000) -> Outcome:
         self._point = self._best = start
@@ -91,7 +93,9 @@ class Minimizer:
 
     def _run_round(self, limit: int) -> None:
         origin, free = self._point, self._free(self._point)
-        basis = self._first_basis(origin, free)
+        is_guided = self.curvature is not None and self._steps == 0
+        guide = origin._replace(information=self.curvature) if is_guided else origin  # type: ignore[arg-type]
+        basis = self._first_basis(guide, free)
         frame = Round(self.function, origin, basis, self.lower, self.upper, self.stride, self.noise)
         stepper = (self.stepper or LimitedMemory)(frame)
         while self._steps < limit and (point := stepper.step(self._point)) is not None:
