@@ -20,7 +20,7 @@ def sample_hessian(
 ) -> Float[np.ndarray, "p p"] | None:
     """That of the loss at this point, by differences; `None` if it is costly or not definite."""
     box, rows = problem.box, []
-    if len(point.at) > _MOST_ENTRIES:
+    if not 0 < len(point.at) <= _MOST_ENTRIES:
         return None
     lengths = _NUDGE / np.sqrt(np.maximum(point.information.diagonal(), box.stride**-2.0))
     for nudge in np.diag(np.where(point.at + lengths < box.upper, lengths, -lengths)):

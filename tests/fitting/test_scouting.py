@@ -44,3 +44,12 @@ def test_a_sample_that_cannot_tell_the_shape_has_no_say(family, monkeypatch):
     data = sk.simulate(sk.Gaussian(sk.Exponential(2.0)), SITES, key=jax.random.key(0))
     (short, _), (long, _) = both_ways(family, data, monkeypatch)
     assert np.array_equal(numbers(short), numbers(long))
+
+
+@pytest.mark.parametrize("family", [sk.SkewGaussian, sk.StudentT])
+def test_with_nothing_free_a_fit_gives_the_likelihood_of_its_model(family):
+    model = family(sk.Exponential(2.0), nugget=0.1)
+    data = sk.simulate(model, SITES, key=jax.random.key(0))
+    result = sk.fit(model, data, fixed=list(model.params))
+    with jax.enable_x64():
+        assert error(result.loglik, sk.loglik(model, data, result.pairs)) < 1e-10
