@@ -75,8 +75,10 @@ class Screen:
         The latter is by generalised least squares, on sites that are spread evenly over the region.
         """
         (i, j, distance), count = self._pairs, len(self._z)
-        degree = np.bincount(i, minlength=count) + np.bincount(j, minlength=count)
-        reach = np.bincount(i, distance, count) + np.bincount(j, distance, count)
+        degree, reach = np.zeros(count, int), np.zeros(count)
+        for ends in (i, j):  # `np.bincount` would copy them to 64 bits, at a fit's peak of memory
+            np.add.at(degree, ends, 1)
+            np.add.at(reach, ends, distance)
         sites = self._seen[degree[self._seen] > 0]
         z, degree = self._z[sites], degree[sites]
         axes = 2 if self._sites.radius is not None else self._sites.space.dim
