@@ -13,12 +13,14 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+import threadpoolctl
 from helpers import error
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxsk as sk
 from jaxsk import plots
+from jaxsk._backend.blas import one_blas_thread
 from jaxsk.bayes.partitioned import checks, fit, predictive, start
 from jaxsk.bayes.partitioned.chain import Chain
 from jaxsk.bayes.partitioned.priors import numbers_of
@@ -70,6 +72,35 @@ def posterior(data):
 @pytest.fixture(scope="module")
 def prediction(posterior, held):
     return posterior.predict(held.sites, key=KEY)
+
+
+def blas_threads():
+    pools = threadpoolctl.threadpool_info()
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+
+
+def test_sweeps_have_one_blas_thread_and_the_caller_keeps_two(data, monkeypatch):
+    sweep, found = Chain.sweep, set()
+
+    def watched(chain, **options):
+        found.update(blas_threads())
+        return sweep(chain, **options)
+
+    monkeypatch.setattr(Chain, "sweep", watched)
+    with threadpoolctl.threadpool_limits(2):
+        short(data).extend(4)
+        assert found == {1}
+        assert blas_threads() == {2}
+
+
+def test_jobs_that_overlap_give_the_blas_threads_back_when_both_have_ended():
+    with threadpoolctl.threadpool_limits(2):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}
 
 
 def test_awkward_days_and_sites_still_recover_the_truth(posterior, data):

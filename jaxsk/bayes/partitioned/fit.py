@@ -17,7 +17,7 @@ from jaxsk.bayes.partitioned.checkpoint import Checkpoint
 from jaxsk.bayes.partitioned.plan import make_plan
 from jaxsk.bayes.partitioned.posterior import ExtremesPosterior, go_on, means_and_draws
 from jaxsk.bayes.partitioned.priors import describe
-from jaxsk.bayes.partitioned.run import LEAST_DRAWS, run_chains
+from jaxsk.bayes.partitioned.run import LEAST_DRAWS, run_chains, sharing_cores
 from jaxsk.bayes.partitioned.start import scattered, suggested
 from jaxsk.bayes.partitioned.unknowns import Persistence, Unknowns
 from jaxsk.data import Data, check_fittable
@@ -111,7 +111,7 @@ def fit_extremes(
         detrend(unknowns.model, floored, names)
         checks.check_memory(floored, level, chains, min(keep, chains * limit))
         plan = make_plan(unknowns, names, floored, level, priors)
-        with Progress("Sampling", progress) as bar:
+        with sharing_cores(len(data.sites), chains), Progress("Sampling", progress) as bar:
             bar.update(0.0, "starting")
             near, started = suggested(start, unknowns.model, floored, level, names), []
             for k, own in enumerate(rng.spawn(chains)):

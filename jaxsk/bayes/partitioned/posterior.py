@@ -23,7 +23,7 @@ from jaxsk.bayes.partitioned.checkpoint import Checkpoint
 from jaxsk.bayes.partitioned.plan import Plan, make_plan
 from jaxsk.bayes.partitioned.predictive import Predictive, StateKriging
 from jaxsk.bayes.partitioned.priors import describe, numbers_of
-from jaxsk.bayes.partitioned.run import LEAST_DRAWS, Run, States, joined, run_chains
+from jaxsk.bayes.partitioned.run import LEAST_DRAWS, Run, States, joined, run_chains, sharing_cores
 from jaxsk.bayes.partitioned.unknowns import Persistence, Unknowns
 from jaxsk.data import Data, Sites
 from jaxsk.fitting.result import parameter_rows
@@ -133,7 +133,8 @@ class ExtremesPosterior(Draws):
         least = self.entries.shape[1] + as_count(draws, "draws", LEAST_DRAWS)
         limit, count = checks.read_limit(max_draws, least), len(self.entries)
         checks.check_memory(self.data, self._level, count, min(self.checkpoint.keep, count * limit))
-        with own_settings(), Progress("Sampling", progress) as bar:
+        cores = sharing_cores(len(self.data.sites), count)
+        with own_settings(), cores, Progress("Sampling", progress) as bar:
             plan = make_plan(self._unknowns, self.fixed, self.data, self._level, priors)
             _check_same_priors(plan, self.priors, self.checkpoint)
             chains = self.checkpoint.chains(plan, self._layout, self._unknowns.params)

@@ -1,5 +1,6 @@
 """Runs the chains side by side, and keeps their draws."""
 
+import contextlib
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxsk._backend.blas import one_blas_thread
 from jaxsk._backend.devices import Devices
+from jaxsk._backend.threads import n_cores
 from jaxsk._core.layout import Layout
 from jaxsk._core.progress import Progress
 from jaxsk.bayes.partitioned.chain import Chain
@@ -15,6 +18,7 @@ from jaxsk.bayes.partitioned.warmup import Warmup
 
 LEAST_DRAWS = 4  # for a split R-hat
 _ROUND = 0.25  # seconds between looks at the progress bar
+_WORTH_THREADS = 600  # sites, from which spare cores speed up the algebra of their matrix
 
 
 class States(NamedTuple):
@@ -67,6 +71,17 @@ class _Recorder:
         a, u, _, place = map(np.asarray, self._chain.state.cells)
         imputed = self._chain.plan.imputed(self._chain.state.values)
         return (1 / a).T, (u / a).T, np.moveaxis(place, -1, 0).copy(), imputed
+
+
+def sharing_cores(sites: int, chains: int) -> contextlib.AbstractContextManager[None]:
+    """The context for a whole run, in which BLAS has threads only if they would help.
+
+    Their number changes the rounding, so that the start of a chain belongs inside it too.
+    """
+    has_spare_cores = n_cores() >= 2 * chains
+    if has_spare_cores and sites >= _WORTH_THREADS:
+        return contextlib.nullcontext()
+    return one_blas_thread()
 
 
 def run_chains(
