@@ -51,7 +51,7 @@ class _Recorder:
 
     def __init__(self, chain: Chain, layout: Layout, warmup: int, kept: set[int]) -> None:
         self._chain, self._layout, self._kept = chain, layout, kept
-        self._warmup, self._first = Warmup(chain, warmup), warmup
+        self.warmup, self._first = Warmup(chain, warmup), warmup
         self.sweeps = 0
         self.draws: list[tuple[np.ndarray, dict[str, float]]] = []
         self.states: dict[int, tuple[np.ndarray, ...]] = {}
@@ -59,7 +59,7 @@ class _Recorder:
     def advance(self) -> None:
         chain, draw = self._chain, self.sweeps - self._first
         if draw < 0:
-            self._warmup.sweep()
+            self.warmup.sweep()
         else:
             chain.sweep()
             if draw in self._kept:
@@ -148,11 +148,16 @@ def _advance_all(recorders: Sequence[_Recorder], warmup: int, total: int, bar: P
         while recorders[k].sweeps < goal:
             recorders[k].advance()
 
-    devices, goal = Devices.of(None), 1
+    warmups = [recorder.warmup for recorder in recorders]
+    devices, goal, wide = Devices.of(None), 1, warmups[0].wide
     advance(0)  # compiles, which two threads would do twice
     while (done := recorders[-1].sweeps) < total:
         began = time.monotonic()
         devices.map(advance, len(recorders))
+        if goal == wide:
+            for each in warmups:
+                each.narrow(warmups)
         bar.update(goal / total, "warming up" if goal < warmup else "")
         pace = _ROUND / max(time.monotonic() - began, _ROUND / 2)
-        goal = min(goal + max(int((goal - done) * pace), 1), total)
+        stop = wide if goal < wide else total
+        goal = min(goal + max(int((goal - done) * pace), 1), stop)
