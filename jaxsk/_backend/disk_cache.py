@@ -6,15 +6,18 @@ jaxsk's: one that calls a user's class might have changed since.
 """
 
 import contextlib
+import math
 import os
 import pickle
 import tempfile
+import uuid
 import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from jax._src import config as jax_config
 from jax.experimental import serialize_executable
 
 from jaxsk._core.errors import InputError
@@ -76,6 +79,26 @@ class Program(NamedTuple):
 
     def __call__(self, leaves: Sequence[Any]) -> Any:
         return jax.tree.unflatten(self.result, self.compiled(*leaves))
+
+
+def compile_afresh(
+    function: Callable[..., Any], leaves: Sequence[Any], options: dict[str, Any]
+) -> Any:
+    """Compiles past JAX's own cache, under a name that it has never seen.
+
+    A program that was loaded from there is saved without its machine code, and then fails in every
+    process that reads it. That cache still holds ours when an upgrade has changed the fingerprints.
+    """
+
+    def renamed(*leaves: Any) -> Any:
+        return function(*leaves)
+
+    renamed.__name__ = f"kept_{uuid.uuid4().hex}"
+    lowered = jax.jit(renamed, compiler_options=options).lower(*leaves)
+    # No one would ask JAX's cache for that name again. Its limit for one thread is not public.
+    least_seconds = getattr(jax_config, "persistent_cache_min_compile_time_secs", None)
+    with contextlib.nullcontext() if least_seconds is None else least_seconds(math.inf):
+        return lowered.compile()
 
 
 def kept_program(name: str, compile_it: Callable[[], Program]) -> Program:

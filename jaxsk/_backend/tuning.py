@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 
-from jaxsk._backend.disk_cache import Program, keeps_programs, kept_program
+from jaxsk._backend.disk_cache import Program, compile_afresh, keeps_programs, kept_program
 from jaxsk._backend.fingerprint import fingerprint
 from jaxsk._backend.memory import device_memory
 from jaxsk._backend.one_kernel import without_one_kernel
@@ -154,7 +154,7 @@ class TunedJit:
             return found
 
         def compile_it() -> Program:
-            compiled = jax.jit(flat, compiler_options=self._options()).lower(*leaves).compile()
+            compiled = compile_afresh(flat, leaves, self._options())
             return Program(compiled, results[0])
 
         types = [(t.shape, str(t.dtype), t.weak_type) for t in map(jax.typeof, leaves)]

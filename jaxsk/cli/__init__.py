@@ -42,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # some libraries' are both kinds
         warnings.showwarning = functools.partial(_show_once, set())
         args = argparse.Namespace()
         try:

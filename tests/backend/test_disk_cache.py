@@ -34,15 +34,38 @@ print(json.dumps([len(traces), "optax" in sys.modules, [result.loglik, *mean]]))
 """
 
 
-def test_a_second_process_traces_nothing(tmp_path):
-    def run():
-        environment = os.environ | {"PYTHONPATH": str(ROOT)}
-        command = [sys.executable, "-c", SCRIPT, tmp_path]
-        return json.loads(subprocess.check_output(command, env=environment))
+def run(script, folder):
+    environment = {name: x for name, x in os.environ.items() if "_CACHE" not in name}
+    environment["PYTHONPATH"] = str(ROOT)
+    command = [sys.executable, "-c", script, folder]
+    return json.loads(subprocess.check_output(command, env=environment))
 
-    first, second = run(), run()
+
+def test_a_second_process_traces_nothing(tmp_path):
+    first, second = run(SCRIPT, tmp_path), run(SCRIPT, tmp_path)
     assert first[0] > 0
     assert second == [0, False, first[2]]
+
+
+UPGRADES = """
+import sys
+import jax, numpy as np
+from jaxsk._backend import disk_cache, settings, tuning
+
+folder = disk_cache.use_disk_cache(sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+found = []
+for version in ("old", "new", "new"):
+    tuning.fingerprint = lambda *_: version
+    with settings.own_settings():
+        found += tuning.TunedJit(lambda x: 2 * x[1:] + x[:1])(np.ones(2)).tolist()
+    jax.clear_caches()
+print([found, len(list(folder.glob("programs/*"))), len(list(folder.glob("jit_*")))])
+"""
+
+
+def test_the_same_program_under_a_new_fingerprint_is_kept_whole_and_once(tmp_path):
+    assert run(UPGRADES, tmp_path) == [[3.0] * 3, 2, 0]
 
 
 @pytest.fixture
