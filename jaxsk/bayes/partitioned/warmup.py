@@ -89,7 +89,7 @@ def _prefers_other_sign(prior: Prior, skew: float, leanings: np.ndarray) -> bool
     """`leanings` run from −½ for a negative skew to ½. They are weighted by the sign's prior.
 
     Only the ends are models, so their odds settle it, even if most draws lie near the middle.
-    Where the draws reach neither end, the side on which they lie does.
+    So does a clear majority on one side, which serves where the draws reach neither end.
     """
     if not prior.lower < -skew < prior.upper:
         return False
